@@ -1,0 +1,61 @@
+title: Queues Whose Rates Depend on Their State
+author: the qlib contributors
+copyright: "2026"
+only_build_toc_files: true
+exclude_patterns: [.venv, notebooks, qlib, tests]
+bibtex_bibfiles: [book/references.bib]
+
+execute:
+  execute_notebooks: inline  # {eval} needs the page's kernel
+  eval_regex: "(?s).+"
+  show_tb: true
+  stderr_output: warn  # a warning in a cell fails the build
+  timeout: 900
+
+parse:
+  myst_enable_extensions: [amsmath, colon_fence, deflist, dollarmath]
+
+latex:
+  latex_engine: xelatex
+  use_jupyterbook_latex: false
+  latex_documents:
+    targetname: book.tex
+
+sphinx:
+  extra_extensions:
+    - sphinx.ext.autodoc
+    - sphinx.ext.napoleon
+    - sphinx_exercise
+    - sphinx_proof
+    - qlib.course.site
+  config:
+    project: Queues Whose Rates Depend on Their State
+    language: en
+    include_patterns: ["book/**"]
+    bibtex_reference_style: author_year
+    bibtex_default_style: plain
+    exercise_style: solution_follow_exercise
+    numfig_format: {figure: "Figure %s"}
+    mathjax_path: mathjax/tex-chtml.js
+    mathjax3_config:
+      options: {enableMenu: false}  # its entries load files that the site does not hold
+    html_static_path: [book/_static]
+    html_css_files: [book.css]
+    html_js_files: [[explorer.js, {defer: defer}]]
+    html_show_copyright: false
+    html_domain_indices: false
+    html_theme_options:
+      home_page_in_toc: true
+      navbar_persistent: []
+      search_bar_text: Search the book
+      use_fullscreen_button: false
+    autodoc_member_order: bysource
+    autodoc_typehints: none
+    napoleon_google_docstring: false
+    napoleon_use_param: false
+    napoleon_use_rtype: false
+    napoleon_use_ivar: true
+    default_role: literal
+    toc_object_entries_show_parents: hide
+    # Types in docstrings are descriptions, and the build reaches no other project's index.
+    nitpick_ignore_regex: [["py:(class|exc|obj)", ".*"]]

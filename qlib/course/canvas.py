@@ -1,0 +1,68 @@
+"""Drawing one frame of a figure, quickly."""
+
+import io
+import textwrap
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import matplotlib
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
+from PIL import Image
+
+from qlib.course.style import DOTS_PER_INCH, MAX_PANELS, STYLE, WIDTH_INCHES
+from qlib.errors import UnstableQueueError
+from qlib.validation import integer
+
+UNSTABLE = "At this setting the queue is unstable: it grows without bound and has no stationary law."
+
+
+class Canvas:
+    """A figure that is drawn again and again, with its axes held where the first frame put them."""
+
+    def __init__(self, draw: Callable[..., object], panels: int) -> None:
+        self.draw = draw
+        self.panels = integer("panels", panels, 1, MAX_PANELS)
+        self.figure = Figure(figsize=(WIDTH_INCHES, 1.7 + 1.8 * panels), dpi=DOTS_PER_INCH, facecolor="white")
+        self.agg = FigureCanvasAgg(self.figure)
+        self.positions: list[Bbox] = []
+
+    def frame(self, setting: Mapping[str, Any]) -> Image.Image:
+        """Draw the figure at one setting of its sliders."""
+        with matplotlib.rc_context(STYLE):
+            # Removing the axes is much quicker than clearing them.
+            for ax in self.figure.axes:
+                self.figure.delaxes(ax)
+            self.figure.clear()
+            axes = list(self.figure.subplots(self.panels, squeeze=False)[:, 0])
+            try:
+                self.draw(axes if self.panels > 1 else axes[0], **setting)
+            except UnstableQueueError:
+                self.figure.clear()
+                self.figure.text(0.5, 0.5, textwrap.fill(UNSTABLE, 46), ha="center", va="center", size=13)
+            else:
+                self._place_axes()
+            self.agg.draw()
+        return Image.frombuffer("RGBA", self.agg.get_width_height(), self.agg.buffer_rgba()).convert("RGB")
+
+    def _place_axes(self) -> None:
+        if len(self.positions) != len(self.figure.axes):
+            self.figure.tight_layout(pad=0.7, h_pad=1.2)
+            self.positions = [ax.get_position(original=True).frozen() for ax in self.figure.axes]
+        for ax, position in zip(self.figure.axes, self.positions, strict=True):
+            ax.set_position(position)
+
+
+def webp(frame: Image.Image) -> bytes:
+    """Encode a frame without loss, with the settings that are quickest for their size."""
+    buffer = io.BytesIO()
+    frame.save(buffer, "webp", lossless=True, method=1, quality=0)
+    return buffer.getvalue()
+
+
+def png(frame: Image.Image) -> bytes:
+    """Encode a frame for LaTeX and for notebook viewers."""
+    buffer = io.BytesIO()
+    frame.save(buffer, "png", dpi=(DOTS_PER_INCH, DOTS_PER_INCH))
+    return buffer.getvalue()
