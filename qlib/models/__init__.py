@@ -1,0 +1,1 @@
+"""One module a model family: parameters, validation and the mathematics of its chapter."""

@@ -1,0 +1,1 @@
+"""The second opinion: simulators that import no solver."""
