@@ -1,0 +1,115 @@
+"""How a workload falls between arrivals, under any speed."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from qlib.laws.base import Law
+from qlib.laws.rates import Rate, as_rate
+from qlib.simulation.clock import Clock
+from qlib.simulation.paths import SamplePath
+from qlib.validation import Array, positive, real_array, require
+
+PATH_POINTS = 20_000  # points spent on the curves of a path, beyond its corners
+SMALLEST = float(np.finfo(float).tiny)
+
+
+def checked_speed(speed: Any) -> Rate:
+    """The argument `speed` as a `Rate`."""
+    rate = as_rate("speed", speed)
+    if rate.constant is not None:
+        positive("speed", speed)
+    return rate
+
+
+def checked_breakpoints(breakpoints: Any) -> tuple[float, ...]:
+    """The argument `breakpoints` as a sorted tuple."""
+    points = np.ravel(real_array("breakpoints", breakpoints))
+    require("breakpoints", points, points >= 0, "nonnegative")
+    return tuple(np.unique(points).tolist())
+
+
+def typical_size(job_size: Law) -> float:
+    """A positive workload of the order of one job."""
+    sizes = float(job_size.mean()), float(job_size.ppf(0.75))
+    return next((size for size in sizes if 0 < size < math.inf), 1.0)
+
+
+class Drain:
+    """The clock of a speed function, lengthened whenever the workload outgrows it.
+
+    Workloads go in and out as heights (see :mod:`qlib.simulation.clock`). A reading of a clock is
+    good only until the next call of :meth:`height`, which may build the clock afresh.
+    """
+
+    def __init__(
+        self, speed: Rate, scale: float, breakpoints: Sequence[float] = (), capacity: float | None = None
+    ) -> None:
+        self.speed, self.breakpoints = speed, breakpoints
+        self.capacity = math.inf if capacity is None else capacity
+        self.scale = min(scale, self.capacity)
+        self.top = 0.0
+        self.cover(self.scale)
+
+    def cover(self, workload: float) -> None:
+        """Make the clocks reach ``workload``."""
+        if workload > self.top:
+            if workload > 1e300:
+                raise ValueError(f"the workload reached {workload:.3g}: job sizes must stay below 1e300")
+            self.top = min(1.5 * workload, self.capacity)
+            self._build()
+
+    def _build(self) -> None:
+        self.time = self.clock(np.ones_like)
+
+    def clock(self, weight: Callable[[Array], Array], unit: float = 0.0) -> Clock:
+        """The clock that integrates ``weight(workload)`` over time."""
+        return Clock(lambda x: weight(x) / self.speed(x), self.scale, self.top, self.breakpoints, unit)
+
+    def height(self, workload: Array) -> Array:
+        """The height of each workload, which the clocks then cover."""
+        self.cover(float(np.max(workload)))
+        with np.errstate(divide="ignore"):
+            return np.log(workload / self.scale)
+
+    def workload(self, height: Array) -> Array:
+        """The workload at each height: exactly 0 only if the system is empty."""
+        return np.maximum(self.scale * np.exp(height), SMALLEST) * (height > -np.inf)
+
+    def fall(self, height: Array, elapsed: Array) -> Array:
+        """The height after a time ``elapsed`` without arrivals."""
+        # Shortened by a rounding error, so that work that runs out just in time leaves none.
+        return np.minimum(self.time.invert(self.time.read(height) - elapsed * (1 + 1e-14)), height)
+
+    def after(self, workload: float, elapsed: float) -> float:
+        """What is left of one workload after a time ``elapsed`` without arrivals."""
+        if self.speed.constant is not None:
+            left = workload - self.speed.constant * elapsed
+            return left if left > 1e-15 * workload else 0.0
+        if workload == 0 or elapsed == 0:
+            return workload
+        if workload > self.top:
+            self.cover(workload)
+        height = self.time.fall(math.log(workload / self.scale), elapsed)
+        return 0.0 if height == -math.inf else min(workload, self.scale * math.exp(height) or SMALLEST)
+
+    def path(self, times: Array, tops: Array, bottoms: Array) -> SamplePath:
+        """The path that falls from ``tops[i]`` at ``times[i]`` to ``bottoms[i]`` at ``times[i + 1]``."""
+        height, gaps = self.height(tops)[:, None], np.diff(times)[:, None]
+        tops, bottoms = tops[:, None], bottoms[:, None]
+        reading = self.time.read(height)
+        busy = np.where(tops > 0, np.clip(reading - self.time.empty, 0, gaps), 0)
+
+        # Points evenly spaced in time, and others in workload, draw both flat and steep stretches.
+        pieces = 1 if self.speed.constant is not None else min(24, 1 + PATH_POINTS // (2 * len(tops)))
+        share = np.arange(1, pieces) / pieces
+        to_levels = reading - self.time.read(self.height(np.c_[tops, tops - share * (tops - bottoms)]))
+        inner = np.sort(np.c_[share * busy, np.clip(to_levels[:, 1:], 0, busy)], axis=1)
+        curve = np.clip(self.workload(self.fall(height, inner)), bottoms, tops)
+
+        moments = np.minimum(times[:-1, None] + np.c_[0 * gaps, inner, busy], times[1:, None])
+        moments, values = np.c_[moments, times[1:]].ravel(), np.c_[tops, curve, bottoms, bottoms].ravel()
+        new = np.r_[True, (np.diff(moments) != 0) | (np.diff(values) != 0)]
+        return SamplePath(moments[new], values[new], times[1:-1])
