@@ -1,4 +1,4 @@
-"""The two ways in which qlib declines to give a plain number."""
+"""The ways in which qlib declines to give a plain number."""
 
 import inspect
 import warnings
@@ -9,6 +9,10 @@ _PACKAGE = str(Path(__file__).parent)
 
 class UnstableQueueError(ValueError):
     """The queue grows without bound, so it has no stationary law."""
+
+
+class UnreachableTargetError(ValueError):
+    """No finite, nonnegative rate gives the workload the law that was asked for."""
 
 
 class AccuracyWarning(UserWarning):

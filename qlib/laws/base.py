@@ -96,12 +96,13 @@ class Law(ABC):
             return self.atoms
         extra = np.asarray(edges, float)
         inside = extra[(extra > self.edges[0]) & (extra < self.edges[-1])]
-        nodes, weights = panels.weigh(self, np.union1d(self.edges, inside))
+        merged = np.union1d(self.edges, inside)
+        nodes, weights = panels.weigh(self, merged[:-1], merged[1:])
         return nodes.ravel(), weights.ravel()
 
     @cached_property
     def _weighed(self) -> tuple[Array, Array]:
-        return panels.weigh(self, self.edges)
+        return panels.weigh(self, self.edges[:-1], self.edges[1:])
 
     def _beyond_edges(self, order: int) -> float:
         """The part of a moment that lies past the last edge, where a heavy tail is a pure power."""

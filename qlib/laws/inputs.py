@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -43,43 +42,50 @@ class _Described(Law):
 
 
 class _Atomic(_Described):
-    def __init__(self, samples: Array) -> None:
-        self._sorted = np.sort(samples)
-        self._parameters = (self._sorted.tobytes(),)
+    def __init__(self, samples: Array, weights: Array) -> None:
+        self._values, index = np.unique(samples[weights > 0], return_inverse=True)
+        mass = np.bincount(index, weights[weights > 0])
+        below, above = np.cumsum(mass), np.cumsum(mass[::-1])[::-1]
+        self._chances = mass / mass.sum()
+        self._below, self._above = np.append(0.0, below / below[-1]), np.append(above / above[0], 0.0)
+        self._parameters = (self._values.tobytes(), self._chances.tobytes())
 
-    @cached_property
+    @property
     def atoms(self) -> tuple[Array, Array]:
-        values, counts = np.unique(self._sorted, return_counts=True)
-        return values, counts / self._sorted.size
+        return self._values, self._chances
+
+    def _look_up(self, table: Array, x: ArrayLike) -> Any:
+        points = np.asarray(x, float)
+        return np.where(np.isnan(points), np.nan, table[np.searchsorted(self._values, points, side="right")])[
+            ()
+        ]
 
     def cdf(self, x: ArrayLike) -> Any:
-        below = np.searchsorted(self._sorted, np.asarray(x, float), side="right")
-        return np.where(np.isnan(x), np.nan, below / self._sorted.size)[()]
+        return self._look_up(self._below, x)
 
     def sf(self, x: ArrayLike) -> Any:
-        above = self._sorted.size - np.searchsorted(self._sorted, np.asarray(x, float), side="right")
-        return np.where(np.isnan(x), np.nan, above / self._sorted.size)[()]
+        return self._look_up(self._above, x)
 
     def pdf(self, x: ArrayLike) -> Any:
         return np.zeros(np.shape(x))[()]
 
     def ppf(self, q: ArrayLike) -> Any:
-        return np.quantile(self._sorted, _levels(q), method="inverted_cdf")
+        return self._values[np.searchsorted(self._below[1:], _levels(q))]
 
     def isf(self, q: ArrayLike) -> Any:
-        return self.ppf(1 - _levels(q))
+        return self._values[np.searchsorted(-self._above[1:], -_levels(q))]
 
     def support(self) -> tuple[float, float]:
-        return float(self._sorted[0]), float(self._sorted[-1])
+        return float(self._values[0]), float(self._values[-1])
 
     def moment(self, order: int) -> float:
-        return float(np.mean(self._sorted**order))
+        return float(self._chances @ self._values**order)
 
     def var(self) -> float:
-        return float(self._sorted.var())
+        return float(self._chances @ (self._values - self.mean()) ** 2)
 
     def sample(self, size: Size, rng: np.random.Generator) -> Array:
-        return self._sorted[rng.integers(self._sorted.size, size=size)]
+        return self._values[np.searchsorted(self._below[1:], rng.random(size), side="right")]
 
 
 class Deterministic(_Atomic):
@@ -93,19 +99,19 @@ class Deterministic(_Atomic):
     """
 
     def __init__(self, value: float) -> None:
-        super().__init__(np.array([positive("value", value)]))
+        super().__init__(np.array([positive("value", value)]), np.ones(1))
 
     @property
     def value(self) -> float:
         """The one value."""
-        return float(self._sorted[0])
+        return float(self._values[0])
 
     def __repr__(self) -> str:
         return f"Deterministic({self.value!r})"
 
 
 class Empirical(_Atomic):
-    """The law that gives each of the nonnegative `samples` with equal chance.
+    """The law that gives each of the nonnegative `samples` with equal chance, or in proportion to `weights`.
 
     Examples
     --------
@@ -114,11 +120,16 @@ class Empirical(_Atomic):
     2.0
     """
 
-    def __init__(self, samples: ArrayLike) -> None:
+    def __init__(self, samples: ArrayLike, weights: ArrayLike | None = None) -> None:
         self._samples = _vector("samples", samples)
-        if not self._samples.any():
-            raise ValueError("samples must hold a positive value, got only zeros")
-        super().__init__(self._samples)
+        shares = np.ones(self._samples.size) if weights is None else _vector("weights", weights)
+        if shares.size != self._samples.size:
+            raise ValueError(
+                f"weights must be as many as the {self._samples.size} samples, got {shares.size}"
+            )
+        if not self._samples[shares > 0].any():
+            raise ValueError("samples must hold a positive value of positive weight, got only zeros")
+        super().__init__(self._samples, shares)
 
     @property
     def samples(self) -> Array:
@@ -126,7 +137,7 @@ class Empirical(_Atomic):
         return self._samples
 
     def __repr__(self) -> str:
-        return f"Empirical(<{self._sorted.size:,} samples of mean {self.mean():.6g}>)"
+        return f"Empirical(<{self._samples.size:,} samples of mean {self.mean():.6g}>)"
 
 
 class _ErlangMixture(_Described):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -44,8 +45,8 @@ def _first_edges(law: Law, quantiles: Array, scale: float) -> Array:
     return np.concatenate([[low], inner, [high]])
 
 
-def resolve(law: Law) -> Panels:
-    """Halve panels until a polynomial matches the density on each, or what it misses is negligible."""
+def resolve(law: Law, tilt: Callable[[Array], Array] = np.ones_like) -> Panels:
+    """Halve panels until a polynomial matches the density, times `tilt`, on each, or misses next to nothing."""
     low, high = law.support()
     quantiles = law.ppf(_QUANTILES)
     median = quantiles[5]
@@ -55,7 +56,8 @@ def resolve(law: Law) -> Panels:
     found, rough = [edges], []
     while left.size:
         width, middle = right - left, (left + right) / 2
-        density = law.pdf(middle[:, None] + width[:, None] / 2 * _PROBES)
+        probes = middle[:, None] + width[:, None] / 2 * _PROBES
+        density = law.pdf(probes) * tilt(probes)
         density = np.where(np.isfinite(density), density, 0.0)
         error = np.abs(density @ _LAST_COEFFICIENTS).max(axis=1)
         smooth = error <= 1e-12 * density.max(axis=1)
@@ -77,14 +79,14 @@ def resolve(law: Law) -> Panels:
     return Panels(np.unique(np.concatenate(found)), np.sort(kinks))
 
 
-def weigh(law: Law, edges: Array) -> tuple[Array, Array]:
+def weigh(law: Law, left: Array, right: Array) -> tuple[Array, Array]:
     """Gauss nodes, a row for each panel, and the probability that each node stands for."""
-    width = np.diff(edges)[:, None]
-    nodes = edges[:-1, None] + width * NODES
+    width = (right - left)[:, None]
+    nodes = left[:, None] + width * NODES
     density = law.pdf(nodes)
     weights = np.where(np.isfinite(density), density, 0.0) * width * WEIGHTS
     # Beside a pole of the density, the distribution function knows the mass better.
-    mass, exact = weights.sum(axis=1), np.diff(law.cdf(edges))
+    mass, exact = weights.sum(axis=1), law.cdf(right) - law.cdf(left)
     off = np.abs(mass - exact) > 1e-15
     shape = np.where(mass[off, None] > 0, weights[off], WEIGHTS)
     weights[off] = shape * (exact[off] / shape.sum(axis=1))[:, None]

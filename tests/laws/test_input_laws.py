@@ -135,6 +135,15 @@ def test_samples_quantiles_and_density_agree_with_the_cdf(law):
     assert adapted.pdf(1.5) == pytest.approx(slope, rel=1e-7)
 
 
+def test_weights_count_as_repeated_samples():
+    law = qlib.Empirical([3, 1, 9, 2], weights=[1, 2, 0, 1])
+    assert law == qlib.Empirical([1, 1, 2, 3])
+    assert (law.mean(), law.var(), law.support()) == (1.75, 0.6875, (1, 3))
+    assert law.ppf([0, 0.5, 0.51, 1]).tolist() == law.isf([1, 0.5, 0.49, 0]).tolist() == [1, 1, 2, 3]
+    ones = np.sum(law.sample(10_000, np.random.default_rng(0)) == 1)
+    assert stats.binomtest(ones, 10_000, 0.5).pvalue > 1e-4
+
+
 def test_laws_with_equal_parameters_are_equal():
     assert {qlib.Empirical([2, 1]), qlib.Empirical([1, 2])} == {qlib.Empirical([1.0, 2.0])}
     assert qlib.Exponential(mean=1) != qlib.Exponential(mean=2)
