@@ -1,0 +1,119 @@
+"""The law that the workload solver returns."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qlib.errors import warn_accuracy
+from qlib.laws.rates import evaluate
+from qlib.laws.results import MixedLaw
+from qlib.numerics.piecewise import Piecewise, local_power, nodes, tabulate
+from qlib.validation import Array
+
+
+class PowerEnd(NamedTuple):
+    """Beyond one end of a table, the mass past x is ``mass * (x / end)**power``, give or take `doubt` in the power."""
+
+    mass: float = 0.0
+    power: float = 1.0
+    doubt: float = 0.0
+
+
+class WorkloadLaw(MixedLaw):
+    """An atom at 0, a tabulated density, and a power law beyond each end of the table.
+
+    The parts are scaled to a total of 1. `top` is the upper end of the support.
+    """
+
+    def __init__(self, atom: float, density: Piecewise, head: PowerEnd, tail: PowerEnd, top: float) -> None:
+        self.total = float(atom + head.mass + density.integrals.sum() + tail.mass)
+        self._atom, self._top = atom / self.total, top
+        self._density = Piecewise(density.edges, density.values / self.total)
+        self._head, self._tail = (end._replace(mass=end.mass / self.total) for end in (head, tail))
+        self._low, self._high = density.edges[[0, -1]]
+
+    def _beyond(self, x: Array, less: int = 0) -> tuple[Array, Array]:
+        with np.errstate(divide="ignore", over="ignore"):
+            near, far = np.minimum(x / self._low, 1), np.maximum(x / self._high, 1)
+            head, tail = (
+                end.mass * part ** (end.power - less) if end.mass else np.zeros(x.shape)
+                for end, part in [(self._head, near), (self._tail, far)]
+            )
+        return head, tail
+
+    def _cdf(self, x: Array) -> Array:
+        head, tail = self._beyond(x)
+        return np.where(
+            x < self._top, self._atom + head + self._density.below(x) + (self._tail.mass - tail), 1
+        )
+
+    def _sf(self, x: Array) -> Array:
+        head, tail = self._beyond(x)
+        return (self._head.mass - head) + self._density.above(x) + tail
+
+    def _pdf(self, x: Array) -> Array:
+        head, tail = self._beyond(x, less=1)
+        outside = [head * self._head.power / self._low, -tail * self._tail.power / self._high]
+        return np.select([x < self._low, x > self._high], outside, self._density(x))
+
+    def _largest(self) -> float:
+        return self._top
+
+    def _scale(self) -> float:
+        masses = np.cumsum(self._density.integrals)
+        return float(self._density.edges[1 + np.argmax(masses >= masses[-1] / 2)])
+
+    def expect(self, function: Callable[[Any], Any], breakpoints: ArrayLike = ()) -> float:
+        """E function(X), the atom included. Jumps of the function are found; `breakpoints` saves the search."""
+
+        def weighted(x: Array, density: Array) -> Array:
+            values = np.zeros(x.shape)
+            values[density > 0] = evaluate("function", function, x[density > 0]) * density[density > 0]
+            if np.isnan(values).any():
+                raise ValueError(f"function must give a number, got nan at {x[np.isnan(values)][0]:g}")
+            return values
+
+        total = float(weighted(np.zeros(1), np.full(1, self._atom))[0])
+        edges = np.union1d(self._density.edges, np.clip(breakpoints, self._low, self._high))
+        x = nodes(edges[:-1], edges[1:])
+        first = weighted(x, self._density(x))
+        if np.isinf(first).any():
+            warn_accuracy("the function is infinite, or overflows, at workloads that the law reaches")
+            return float(first[np.isinf(first)][0])
+        size = abs(total) + Piecewise(edges, np.abs(first)).integrals.sum()
+        table, error = tabulate(lambda x: weighted(x, self._density(x)), edges, floor=1e-14 * size)
+        total += table.integrals.sum()
+        if not self._tail.mass and self._high < self._top:
+            error += abs(table.values[-1, -1]) * table.widths[-1]
+        for end, x in [
+            (self._head, self._low * 2.0 ** np.arange(3)),
+            (self._tail, self._high / 2.0 ** np.arange(3)),
+        ]:
+            if end.mass:  # the function is taken to go on as the power that it follows at the end
+                values = weighted(x, np.full(3, end.mass))
+                power, other = local_power(x[:2], np.abs(values[:2])), local_power(x[1:], np.abs(values[1:]))
+                if abs(power - other) > 0.01:
+                    error += np.abs(values).max() / 100
+                elif (end.power + power) / end.power < 1e-7:
+                    return math.copysign(math.inf, values[0])
+                else:
+                    rest = values[0] * end.power / (end.power + power)
+                    total, size = total + rest, size + abs(rest)
+                    error += abs(rest) * (end.doubt + abs(power - other)) / abs(end.power + power) / 100
+        if error > 1e-8 * size:
+            warn_accuracy(f"this expectation may have a relative error of {error / size:.0e} or more")
+        return float(total)
+
+    @cached_property
+    def _mean(self) -> float:
+        return self.expect(lambda x: x)
+
+    def mean(self) -> float:
+        return self._mean
+
+    def var(self) -> float:
+        return math.inf if self._mean == math.inf else self.expect(lambda x: (x - self._mean) ** 2)

@@ -1,0 +1,204 @@
+"""A survey of the arrival rate and the speed, from just above 0 to far beyond any job."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import integrate
+
+from qlib.errors import UnstableQueueError, warn_accuracy
+from qlib.laws.rates import as_rate
+from qlib.numerics.kernel import FARTHEST, Kernel
+from qlib.numerics.piecewise import Function, graded, local_power, tabulate
+from qlib.validation import Array
+
+_OCTAVES = [(-332, -40, 1), (-40, -6, 1 / 8), (-6, 24, 1 / 32), (24, np.log2(FARTHEST), 1 / 2)]
+_GRID = 2 ** np.concatenate([np.arange(*span) + 0.01 for span in _OCTAVES])
+
+
+def _overflows(function: Callable[[Any], Any], x: float) -> bool:
+    for point in (np.float64(x), np.array([x])):
+        try:
+            with np.errstate(all="ignore", over="raise"):
+                function(point)
+        except (OverflowError, FloatingPointError):
+            return True
+        except (TypeError, IndexError):  # written for arrays only
+            continue
+    return False
+
+
+class ContinuedRate:
+    """A rate, continued as a power where floating point spoils its formula.
+
+    Near 0 the digits of ``1 - exp(-x)`` cancel, and far out ``exp(x) / (1 + exp(x))`` overflows.
+    """
+
+    def __init__(self, name: str, given: Any, grid: Array, unit: float) -> None:
+        self.rate = as_rate(name, given)
+        self.low, self.high, self.huge = 0.0, np.inf, False
+        values = self.rate.unchecked(grid)
+        usable = (values > 0) & (values < np.inf)
+        spoilt = np.flatnonzero(~usable[:-1] & (grid[:-1] < 1e-7 * unit))
+        if spoilt.size and usable[spoilt[-1] + 1] and 1e-200 < values[spoilt[-1] + 1] < 1e200:
+            self.low = min(1e11 * grid[spoilt[-1]], 1e-3 * unit)
+            x = self.low * np.array([1.0, 2.0, 4.0])
+            near = self.rate(x)
+            power = 2 * local_power(x[:2], near[:2]) - local_power(x[1:], near[1:])
+            self._near = near[0], near[1] / 2 ** round(power, 5) - near[0], round(power, 5)
+        spoilt = np.flatnonzero(~np.isfinite(values) & (grid > unit))
+        if spoilt.size and _overflows(given, grid[spoilt[0]]):
+            last = slice(spoilt[0] - 2, spoilt[0])
+            self.high, height = grid[last][1], values[last][1]
+            self.huge = height > 1e100
+            self._far = 0.0 if self.huge else local_power(grid[last], values[last])
+        self.surveyed = values if (self.low, self.high) == (0, np.inf) else self(grid, checked=False)
+
+    def __call__(self, x: Array, checked: bool = True) -> Array:
+        evaluate = self.rate if checked else self.rate.unchecked
+        if (self.low, self.high) == (0, np.inf):
+            return evaluate(x)
+        values = evaluate(np.clip(x, self.low, self.high))
+        if self.low:
+            (height, slope, power), part = self._near, np.minimum(x / self.low, 1)
+            with np.errstate(over="ignore"):
+                values = np.where(part < 1, (height + slope * (part - 1)) * part**power, values)
+        return values * np.maximum(x / self.high, 1) ** self._far if self.high < np.inf else values
+
+
+class Survey:
+    """The rates of a queue up to the workload `top`, and what a coarse look at them tells the solver.
+
+    Write q for the arrival rate over the speed. Where the load, q times the mean job, is above 1, the rate of
+    crossing a level grows with the level, and nowhere faster than exp of the integral of q.
+    """
+
+    def __init__(
+        self,
+        arrival_rate: Any,
+        speed: Any,
+        kernel: Kernel,
+        breakpoints: Sequence[float],
+        top: float,
+        from_empty: bool,
+    ) -> None:
+        self.kernel, self.unit, self.top = kernel, min(kernel.unit, top), top
+        self.breakpoints = np.array([point for point in breakpoints if 0 < point < top])
+        sides = np.outer(np.append(self.breakpoints, top), [1 - 1e-9, 1 + 1e-9])
+        grid = np.union1d(self.unit * _GRID, sides)
+        grid = grid[grid < top]
+        self._arrival = ContinuedRate("arrival_rate", arrival_rate, grid, self.unit)
+        self._speed = ContinuedRate("speed", speed, grid, self.unit)
+        if self._arrival.huge and self._speed.huge:  # keep the ratio of two rates that both overflow
+            for rate in (self._arrival, self._speed):
+                rate.high = min(self._arrival.high, self._speed.high)
+                rate.surveyed = rate(grid, checked=False)
+        arrival, speed = self._arrival.surveyed, self._speed.surveyed
+
+        # Bounded jobs cannot carry the workload across a long stretch without arrivals.
+        silent_from = grid[
+            np.minimum(np.maximum.accumulate((arrival != 0) * np.arange(1, grid.size + 1)), grid.size - 1)
+        ]
+        blocked = (arrival == 0) & (grid > silent_from + kernel.largest)
+        self.blocked = bool(blocked.any())
+        if self.blocked and from_empty:
+            self.top = silent_from[blocked][0] + kernel.largest
+        # A rate that has run smoothly out of the range of floating point ends the survey; any other is at fault.
+        extreme = np.flatnonzero(
+            ((speed > 0) & (speed < 1e-200)) | ((arrival > 1e200) & (arrival < np.inf) & (grid < self.unit))
+        )
+        inside = (grid > grid[extreme[grid[extreme] < self.unit]].max(initial=0)) & (grid < self.top)
+        inside &= grid < grid[extreme[grid[extreme] >= self.unit]].min(initial=np.inf)
+        self.grid = grid[inside]
+        arrival, self.slowness = self._checked(self.grid, arrival[inside], speed[inside])
+        with np.errstate(over="ignore"):
+            self.ratio = np.minimum(arrival * self.slowness, 1e200)
+        mean = kernel.law.mean()
+        if mean == np.inf:  # only the part of a job that is below the workload can keep it up
+            mean = integrate.cumulative_trapezoid(kernel(self.grid), self.grid, initial=0)
+        self.load = self.ratio * mean
+
+    def _checked(self, x: Array, arrival: Array, speed: Array) -> Array:
+        for name, values, holds, rule in [
+            ("arrival_rate", arrival, (arrival >= 0) & (arrival < np.inf), "nonnegative and finite"),
+            ("speed", speed, speed > 0, "positive"),
+        ]:
+            if not holds.all():
+                at = np.abs(np.log(x[~holds] / self.unit)).argmin()
+                raise ValueError(
+                    f"{name} must be {rule} above 0, got {values[~holds][at]:g} at workload {x[~holds][at]:g}"
+                )
+        return np.array([arrival, 1 / np.maximum(speed, 1e-300)])
+
+    def factors(self, x: Array) -> Array:
+        """The arrival rate, and 1 over the speed."""
+        return self._checked(x, self._arrival(x, checked=False), self._speed(x, checked=False))
+
+    def q(self, x: Array) -> Array:
+        """The arrivals to be expected while a unit of work drains."""
+        return self.factors(x).prod(axis=0)
+
+    def rate_at_zero(self) -> float:
+        """The arrival rate of an empty system; if the formula is undefined there, its limit."""
+        try:
+            undefined = np.isnan(self._arrival.rate.unchecked(0.0))
+        except ValueError:  # such as math.log(0)
+            undefined = True
+        return float(self._arrival(self.grid[:1])[0] if undefined else self._arrival.rate(0.0))
+
+    def hopeless_from(self) -> float:
+        """The workload beyond which the load stays above 1, and a thousand jobs have room; or inf."""
+        relieved = self.grid[self.load <= 1 + 1e-12].max(initial=0)
+        return np.inf if relieved == self.grid[-1] else max(4 * relieved, 1e3 * self.unit)
+
+    def require_stable(self) -> None:
+        """Refuse a load that stays above 1 far out. A load that tends to 1 is left for the solver to judge."""
+        over = self.load > 1 + 1e-12
+        if self.top == np.inf and (over[-16:].all() or (self._oscillates and self.load[-300:].mean() > 1.05)):
+            raise UnstableQueueError(
+                f"the load, mean job size x arrival_rate / speed, must fall below 1 as the workload grows, "
+                f"but is {self.load[-16:].mean():.6g} far out"
+            )
+
+    @cached_property
+    def _oscillates(self) -> bool:
+        return self.top == np.inf and np.count_nonzero(np.diff(self.load[-300:] > 1 + 1e-12)) > 8
+
+    @cached_property
+    def _growth(self) -> Array:
+        ratio = np.where((self.load > 1 + 1e-12) & (not self._oscillates), self.ratio, 0.0)
+        cells = np.maximum(ratio[1:], ratio[:-1]) * np.diff(self.grid)
+        return np.append(np.cumsum(cells[::-1])[::-1], 0)
+
+    def growth_above(self, x: float) -> float:
+        """A bound on the logarithm of the factor by which the crossing rate can still grow beyond x."""
+        return float(np.interp(x, self.grid, self._growth))
+
+    @cached_property
+    def _ceilings(self) -> Array:
+        return np.maximum.accumulate(np.array([self.slowness, self.ratio])[:, ::-1], axis=1)[:, ::-1]
+
+    def largest_above(self, x: float) -> Array:
+        """The largest values beyond x of 1 over the speed, and of q."""
+        return self._ceilings[:, max(np.searchsorted(self.grid, x) - 1, 0)]
+
+    @cached_property
+    def powers_from(self) -> float:
+        """The workload beyond which both rates are plain powers."""
+        slopes = np.diff(np.log(np.array([self.slowness, self.ratio]) + 1e-300)) / np.diff(np.log(self.grid))
+        return float(self.grid[2:][(np.abs(np.diff(slopes)) > 1e-9).any(axis=0)].max(initial=0))
+
+    def from_zero(self, function: Function, x: Array) -> Array:
+        """The integral of `function` from 0 to each positive x, or inf if it diverges at 0."""
+        low = min(self.grid[0], x.min() / 4)
+        first = np.array([low, 2 * low])
+        height, power = function(first)[0], 1 + local_power(first, function(first))
+        if height > 0 and power <= 0:
+            return np.full(x.shape, np.inf)
+        table, error = tabulate(function, graded(low, x.max(), self.breakpoints))
+        rest = height * low / power
+        drift = abs(1 + local_power(8 * first, function(8 * first)) - power) / power
+        if error + rest * drift > 1e-8 * (rest + table.integrals.sum()):
+            warn_accuracy("the rates are too rough or too singular to be integrated to full accuracy")
+        return rest + table.below(x)
