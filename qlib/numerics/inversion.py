@@ -1,0 +1,80 @@
+"""Inversion of a Laplace transform by a Fourier series that takes as many terms as each point needs."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+FIRST_TERMS = 768
+_PERIOD = 8  # in horizons
+_DAMPING = 36  # the next period adds exp(-36) of the function, and rounding errors grow by exp(36 / 8)
+
+
+class Grid(NamedTuple):
+    """Equally spaced points on a vertical line. They straddle the real axis, where roots tend to lie."""
+
+    period: float
+    real: float
+    start: int
+    stop: int
+
+    def points(self) -> np.ndarray:
+        return self.real + 2j * np.pi * (np.arange(self.start, self.stop) + 0.5) / self.period
+
+    def complement(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Sum weights * (1 - exp(-s * values)) at every point s, in a time that adds the two sizes.
+
+        Each value is rounded to a lattice, where the sum is an FFT, and a Taylor series makes up the rest.
+        """
+        size, near = 2 * self.stop, values < self.period - self.period / self.stop
+        exact = values[near] * (size / self.period)
+        cells, s = np.rint(exact).astype(int), self.points() * (self.period / size)
+        decay = np.exp(-(self.real * self.period + 1j * np.pi) * np.arange(size) / size)
+        masses, factor = weights[near], np.ones_like(s)
+        total = np.full_like(s, weights[~near].sum() + masses[cells > 0].sum())
+        for power in range(22):
+            lattice = np.bincount(cells, masses * (cells > 0) if power == 0 else masses, size)
+            total -= factor * np.fft.fft(lattice * decay)[self.start : self.stop]
+            masses, factor = masses * (cells - exact), factor * s / (power + 1)
+        return total
+
+
+class Series:
+    """A function on (horizon / 2, horizon], and its integral, from a transform that is evaluated once.
+
+    `transform` gives its values on a grid, and the size of their rounding errors. `mass` is the integral of
+    the function from 0 to infinity. A function known to fall like exp(-tilt x) keeps its digits as it falls.
+    """
+
+    def __init__(
+        self,
+        transform: Callable[[Grid], tuple[np.ndarray, np.ndarray]],
+        mass: float,
+        horizon: float,
+        tilt: float,
+    ) -> None:
+        self._transform, self._mass, self._period, self.tilt = transform, mass, _PERIOD * horizon, tilt
+        self._real = _DAMPING / self._period - tilt
+        self._values, self._noise = np.zeros(0, complex), np.zeros(0)
+
+    def sum(self, x: np.ndarray, terms: int, tail: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The function at x or, if `tail`, its integral from x on; and the likely rounding error."""
+        if terms > self._values.size:
+            values, noise = self._transform(Grid(self._period, self._real, self._values.size, terms))
+            self._values, self._noise = np.append(self._values, values), np.append(self._noise, noise)
+        values, noise = self._values[:terms], self._noise[:terms]
+        if tail:
+            s = Grid(self._period, self._real, 0, terms).points() * self._period
+            values, noise = (self._mass - values) / s, (noise + 1e-16 * abs(self._mass)) / abs(s)
+        # Fading the terms out, rather than cutting them off, stops a distant jump from ringing.
+        fade = special.erfc(11.6 * (np.arange(terms) / terms - 0.5)) / 2
+        table = (values * fade).reshape(-1, 128)
+        # Splitting each frequency into a coarse and a fine part turns the sum into a matrix product.
+        coarse, fine = 128 * np.arange(len(table)), np.arange(128) + 0.5
+        total = [
+            ((np.exp(np.outer(angle, coarse)) @ table) * np.exp(np.outer(angle, fine))).real.sum(axis=1)
+            for angle in np.array_split(2j * np.pi * x / self._period, 1 + x.size // 512)
+        ]
+        growth = 2 * np.exp(self._real * x) / (1 if tail else self._period)
+        return growth * np.concatenate(total), growth * np.linalg.norm(noise * fade)
