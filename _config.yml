@@ -22,13 +22,22 @@ latex:
     targetname: book.tex
 
 sphinx:
-  extra_extensions:
-    - sphinx.ext.autodoc
-    - sphinx.ext.napoleon
-    - sphinx_exercise
-    - sphinx_proof
-    - qlib.course.site
   config:
+    extensions:  # the whole list, to leave out Thebe, which the book does not use and which logs script errors
+      - jupyter_book
+      - myst_nb
+      - sphinx.ext.autodoc
+      - sphinx.ext.napoleon
+      - sphinx_book_theme
+      - sphinx_comments
+      - sphinx_copybutton
+      - sphinx_design
+      - sphinx_exercise
+      - sphinx_external_toc
+      - sphinx_proof
+      - sphinx_togglebutton
+      - sphinxcontrib.bibtex
+      - qlib.course.site
     project: Queues Whose Rates Depend on Their State
     language: en
     include_patterns: ["book/**"]
@@ -56,6 +65,25 @@ sphinx:
     napoleon_use_rtype: false
     napoleon_use_ivar: true
     default_role: literal
+    latex_use_xindy: false
+    latex_table_style: [booktabs]
+    latex_elements:
+      papersize: a4paper
+      pointsize: 11pt
+      figure_align: H
+      extraclassoptions: oneside,openany
+      fncychap: ""
+      releasename: " "
+      sphinxsetup: >-
+        TitleColor={RGB}{0,74,118}, InnerLinkColor={RGB}{0,98,155}, verbatimwithframe=false,
+        VerbatimColor={RGB}{245,246,248}, noteBorderColor={RGB}{0,114,178}, noteBgColor={RGB}{240,247,251},
+        warningBorderColor={RGB}{184,110,0}, warningBgColor={RGB}{252,246,238}
+      fvset: \fvset{fontsize=\footnotesize}
+      preamble: |
+        % Theorems and exercises are notes to Sphinx: drop the icon, which suits none of them.
+        \sphinxsetup{div.note_title-icon={}}
+        \newenvironment{sphinxclassqlib-box}{\small}{}
+        \renewcommand{\bibname}{Works cited}
     toc_object_entries_show_parents: hide
     # Types in docstrings are descriptions, and the build reaches no other project's index.
     nitpick_ignore_regex: [["py:(class|exc|obj)", ".*"]]

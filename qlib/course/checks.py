@@ -114,7 +114,12 @@ class Paper:
     key: str | None
 
     def check(
-        self, *results: str, against: str, rows: Mapping[str, Sequence[Any]], rtol: float = 1e-8, atol: float = 0
+        self,
+        *results: str,
+        against: str,
+        rows: Mapping[str, Sequence[Any]],
+        rtol: float = 1e-8,
+        atol: float = 0,
     ) -> None:
         """Show a table of rows ``label: (result, independent)``, or raise `CheckError` if one disagrees.
 
@@ -150,10 +155,14 @@ class Paper:
             label += f" (worst of {len(entries)})" if len(entries) > 1 else ""
             table.append([label, *map(_text, entries[strains.index(max(strains))])])
         if not refuted:
-            raise CheckError(f"{', '.join(results)}: the printed form agrees with {against}, so it is no erratum")
+            raise CheckError(
+                f"{', '.join(results)}: the printed form agrees with {against}, so it is no erratum"
+            )
         self._show("erratum", results, against, table, says=says)
 
-    def _show(self, kind: str, results: Sequence[str], against: str, table: list[list[str]], says: str = "") -> None:
+    def _show(
+        self, kind: str, results: Sequence[str], against: str, table: list[list[str]], says: str = ""
+    ) -> None:
         from IPython.display import display
 
         subject = ", ".join(results) + (" of the paper" if self.key else "")
@@ -166,7 +175,12 @@ class Paper:
 
 
 def _confirmed(
-    results: Sequence[str], against: str, rows: Mapping[str, Sequence[Any]], sides: int, rtol: float, atol: float
+    results: Sequence[str],
+    against: str,
+    rows: Mapping[str, Sequence[Any]],
+    sides: int,
+    rtol: float,
+    atol: float,
 ) -> dict[str, list[tuple[Any, ...]]]:
     """The entries of each row, once its last two sides are known to agree."""
     if not results or not all(isinstance(result, str) for result in results):

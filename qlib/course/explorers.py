@@ -11,7 +11,7 @@ from typing import Any
 from qlib.course.formatting import number
 
 # A build sets this to "all", "first" or "none": the frames it wants. A reader's kernel leaves it unset.
-FRAMES_VARIABLE = "QLIB_FRAMES"
+BUILD_VARIABLE = "QLIB_BOOK_BUILD"
 MAX_FRAMES = 400
 DISPLAY_WIDTH = 600
 
@@ -76,7 +76,9 @@ def _same(value: Any, other: Any) -> bool:
     return math.isclose(value, other, rel_tol=1e-12)  # linspace misses 0.3 by a rounding error
 
 
-def explore(draw: Callable[..., object], /, *, caption: str, alt: str, panels: int = 1, **sliders: Slider) -> None:
+def explore(
+    draw: Callable[..., object], /, *, caption: str, alt: str, panels: int = 1, **sliders: Slider
+) -> None:
     """Show a figure with sliders.
 
     Parameters
@@ -104,7 +106,7 @@ def explore(draw: Callable[..., object], /, *, caption: str, alt: str, panels: i
     for name, slider in sliders.items():
         if not isinstance(slider, Slider):
             raise TypeError(f"{name} must be a Slider, got {slider!r}")
-    canvas, wanted = Canvas(draw, panels), os.environ.get(FRAMES_VARIABLE)
+    canvas, wanted = Canvas(draw, panels), os.environ.get(BUILD_VARIABLE)
     if wanted is None:
         from qlib.course.live import show_live
 
@@ -121,7 +123,9 @@ def explore(draw: Callable[..., object], /, *, caption: str, alt: str, panels: i
     for values in itertools.product(*(slider.values for slider in static.values())):
         setting = start | dict(zip(static, values, strict=True))
         if setting == start or wanted == "all":
-            frames.append(base64.b64encode(webp(first if setting == start else canvas.frame(setting))).decode())
+            frames.append(
+                base64.b64encode(webp(first if setting == start else canvas.frame(setting))).decode()
+            )
     record = {
         "kind": "figure",
         "caption": caption,

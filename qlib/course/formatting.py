@@ -58,8 +58,7 @@ def split_markup(text: str) -> list[tuple[str, str]]:
 
 def escape_markdown(text: str) -> str:
     """Make text read as itself in a Markdown cell of JupyterLab."""
-    text = text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;").replace("\\", "&#92;")
-    return re.sub(r"([*_`\[\]|~#])", r"\\\1", text).replace("$", r"\\$")
+    return re.sub(r"[&<>\\*_`\[\]|~#]", lambda mark: f"&#{ord(mark[0])};", text).replace("$", r"\\$")
 
 
 def to_markdown(text: str) -> str:

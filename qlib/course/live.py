@@ -29,7 +29,9 @@ class LiveExplorer:
         }
         # Not guarded as later frames are: a mistake in `draw` should stop the cell with its traceback.
         first = canvas.frame({name: slider.start for name, slider in sliders.items()})
-        self.image = ipywidgets.Image(value=webp(first), format="webp", layout={"width": "100%", "margin": "0"})
+        self.image = ipywidgets.Image(
+            value=webp(first), format="webp", layout={"width": "100%", "margin": "0"}
+        )
         self.notice = ipywidgets.HTML()
         for control in self.controls.values():
             control.observe(self.redraw, "value")

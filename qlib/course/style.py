@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 
 class Palette(NamedTuple):
-    """Okabe and Ito's colours, which colour-blind readers can tell apart, and a grey for guides."""
+    """Colours that colour-blind readers can tell apart (Okabe and Ito's, with a purer red), and a grey."""
 
     blue: str = "#0072B2"
     orange: str = "#E69F00"
     green: str = "#009E73"
-    red: str = "#D55E00"
+    red: str = "#CC3311"
     purple: str = "#CC79A7"
     sky: str = "#56B4E9"
     grey: str = "#7F858C"
@@ -33,8 +33,9 @@ STYLE: dict[Any, Any] = {
     "axes.spines.top": False,
     "axes.titlelocation": "left",
     "axes.titlesize": 11,
+    "axes.titley": 1.0,  # placing it automatically is slow
     "font.size": 11,
-    "grid.color": "#E8EAED",
+    "grid.color": "#E4E6E9",
     "legend.edgecolor": "none",
     "legend.fontsize": 10,
     "legend.framealpha": 0.85,

@@ -66,7 +66,9 @@ class RenderOutputs(SphinxTransform):
         return nodes.figure("", image, caption, classes=["qlib-figure"])
 
     def check(self, record: dict[str, Any], anchor: str) -> nodes.container:
-        title = nodes.paragraph("", "", nodes.strong("", "", *inline(record["title"])), classes=["qlib-title"])
+        title = nodes.paragraph(
+            "", "", nodes.strong("", "", *inline(record["title"])), classes=["qlib-title"]
+        )
         rows = [[inline(text) for text in row] for row in record["table"]]
         box = nodes.container("", title, table(rows, [34, 22, 24, 20], "qlib-rows"))
         box["classes"] = ["qlib-box", f"qlib-{record['kind']}"]
@@ -129,7 +131,9 @@ def explorer_html(record: dict[str, Any], urls: list[str]) -> str:
             f'<output style="--width: {max(map(len, texts)) + 1}ch">{escape(texts[index])}</output></label>'
         )
     if held:
-        controls += f"<small>In the notebook you can also vary {escape(_setting(held))}.</small>"
+        controls += (
+            f"<small>In the notebook you can also change what is held here: {escape(_setting(held))}.</small>"
+        )
     width, height = record["size"]
     return (
         f'<div class="qlib-explorer" data-frames="{escape(json.dumps(urls))}">'

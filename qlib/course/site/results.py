@@ -68,7 +68,9 @@ class FillTables(SphinxPostTransform):
             if not found:
                 logger.warning(f"{result!r} of the paper {node['paper']!r} has no check", location=node)
             sections = {(check["page"], check["section"]): self.section(check) for check in found}
-            links = [self.link(c, c["anchor"], c["against"] + (" (erratum)" if c["says"] else "")) for c in found]
+            links = [
+                self.link(c, c["anchor"], c["against"] + (" (erratum)" if c["says"] else "")) for c in found
+            ]
             rows.append([inline(result), inline(says), _joined(list(sections.values())), _joined(links)])
         return table(rows, [17, 33, 22, 28], "qlib-results")
 

@@ -1,0 +1,38 @@
+# Each target sets up .venv when needed. Without make, see `qlib-book --help`.
+PYTHON ?= python3
+VENV := .venv/bin/python
+BOOK := $(VENV) -m qlib.course
+
+.PHONY: book lab pdf test lint bench clean
+
+book: .venv/has-book
+	$(BOOK) build
+
+lab: .venv/has-book
+	$(BOOK) lab
+
+pdf: .venv/has-book
+	$(BOOK) pdf
+
+# The tests of the site share one build.
+test: .venv/has-test book
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(VENV) -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
+
+lint: .venv/has-test
+	$(VENV) -m ruff check qlib tests
+	$(VENV) -m ruff format --check qlib tests --exclude '*.md'
+	$(VENV) -m mypy qlib
+
+bench: .venv/has-bench .venv/has-test book
+	$(VENV) -m tests.benchmarks
+
+clean:
+	rm -rf _build
+
+$(VENV):
+	$(PYTHON) -m venv .venv
+
+# One stamp for each extra, so that a reader waits for no testing tools.
+.venv/has-%: requirements.txt pyproject.toml | $(VENV)
+	$(VENV) -m pip install --quiet --disable-pip-version-check --constraint requirements.txt --editable '.[book,$*]'
+	touch $@

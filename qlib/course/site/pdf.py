@@ -1,0 +1,43 @@
+"""The order of chapters in print."""
+
+from typing import Any
+
+from docutils import nodes
+from sphinx import addnodes
+from sphinx.transforms.post_transforms import SphinxPostTransform
+from sphinx.util.texescape import escape
+
+
+class NumberAsOnSite(SphinxPostTransform):
+    """Make the preface one unnumbered chapter, and number only the parts that the site numbers.
+
+    Left alone, Sphinx makes a chapter of each section of the preface, and the chapters' numbers no longer
+    match those of their theorems.
+    """
+
+    default_priority = 300
+    formats = ("latex",)
+
+    def run(self, **kwargs: Any) -> None:
+        book = next(self.document.findall(nodes.section), None)
+        parts = [
+            node for node in self.document.findall(nodes.compound) if "toctree-wrapper" in node["classes"]
+        ]
+        if book is None or not parts:
+            return
+        for part in parts:
+            part.parent.remove(part)
+        # Sphinx drops the first title of the document, taking it for the book's.
+        preface = nodes.section("", *book.children)
+        book.children = []
+        book.extend([nodes.title(), _numbering(False), preface])
+        for part, toc in zip(
+            parts, self.env.tocs[self.config.root_doc].findall(addnodes.toctree), strict=True
+        ):
+            caption = escape(toc.get("caption") or "", self.config.latex_engine)
+            entry = rf"\clearpage\phantomsection\addcontentsline{{toc}}{{part}}{{{caption}}}"
+            book.extend([nodes.raw("", entry, format="latex"), _numbering(bool(toc["numbered"])), part])
+
+
+def _numbering(numbered: bool) -> nodes.raw:
+    return nodes.raw("", rf"\setcounter{{secnumdepth}}{{{1 if numbered else -1}}}", format="latex")
