@@ -1,6 +1,6 @@
 "(1)": the time to slide from one level to another
-"Stability": a condition on the rates at large workloads
-"Atom at zero": when the system can empty
+"Stability condition": a condition on the rates at large workloads
+"Atom criterion": when the system can empty
 "Theorem 2.1": downcrossings balance upcrossings
 "(2)": the level-crossing equation
 "(3)": two queues with the same ratio of rates
