@@ -73,7 +73,8 @@ class HysteresisWait(MixedLaw):
     def _chain(self) -> AbsorptionLaw:
         queue, found = self._queue, self._slow + self._fast
         if self._states == 1:
-            return AbsorptionLaw([found[1:].sum()], [[0]], [queue.slow_rate - queue.arrival_rate], found[0])
+            rate = queue.fast_rate if queue.upper == 1 else queue.slow_rate
+            return AbsorptionLaw([found[1:].sum()], [[0]], [rate - queue.arrival_rate], found[0])
         if self._states > MAX_STATES:
             raise ValueError(
                 f"upper={queue.upper} is too high for the law of the waiting time, which needs "

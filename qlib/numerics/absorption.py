@@ -9,8 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu, spsolve_triangular
 
 from qlib.laws.results import MixedLaw
-
-Array = NDArray[np.float64]
+from qlib.validation import Array, require
 
 MAX_DENSE_STATES = 400
 MAX_STEPS = 1_000_000
@@ -48,6 +47,8 @@ class AbsorptionLaw(MixedLaw):
         self._start, self._atom = np.asarray(start, dtype=float), atom
         moves, exits = sparse.csr_array(rates, dtype=float), np.asarray(exits, dtype=float)
         leaving = moves.sum(axis=1) + exits
+        require("exits", exits, exits >= 0, "nonnegative")
+        require("each state's total rate", leaving, leaving > 0, "positive")
         # All that follows is in ticks of this clock. Its margin keeps the diagonal of P positive.
         self._clock = 1.02 * float(leaving.max())
         self._moves, self._exits = moves / self._clock, exits / self._clock

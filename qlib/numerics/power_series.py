@@ -5,9 +5,8 @@ from bisect import bisect_left
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from qlib.validation import Array
 
 MAX_TERMS = 2**20
 HORIZON = 2**24
