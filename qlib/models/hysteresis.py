@@ -132,7 +132,7 @@ class HysteresisQueue:
 
         Later arrivals shorten it, by tripping the switch. The mean is available for any thresholds. The
         rest of the law comes from a Markov chain of about ``upper**2`` states, and is refused once `upper`
-        is beyond about 2,000, unless the queue almost never gets that far.
+        is beyond about 1,000 (2,000 for the variance), unless the queue almost never gets that far.
         """
         return self._waiting_time
 

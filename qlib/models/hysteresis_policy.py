@@ -204,7 +204,7 @@ def _minimise(
     if start in (first, last) and curve(start)[0] <= least + noise:
         return float(least), start
     # Comparisons place a smooth minimum to half the digits. A step of Newton's method finds more.
-    step = min(width / 100, (best - first) / 2, (last - best) / 2) or math.nan
+    step = min(width / 1000, (best - first) / 2, (last - best) / 2) or math.nan
     if step > 0:
         a, b, c, d = (float(curve(best + k * step)[0]) for k in (-2, -1, 1, 2))
         if 0 < a + d - b - c < math.inf:

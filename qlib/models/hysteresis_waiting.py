@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from qlib.models.hysteresis import HysteresisQueue
 
 MAX_STATES = 4_100_000
-MAX_WORK = 4e10
+MAX_WORK = 4e9
 
 
 class HysteresisWait(MixedLaw):
@@ -61,7 +61,7 @@ class HysteresisWait(MixedLaw):
         queue = self._queue
         longest = (queue.upper + 40) / queue.arrival_rate
         steps = (queue.arrival_rate + queue.fast_rate) * min(float(x.max()), longest)
-        if MAX_DENSE_STATES < self._states <= MAX_STATES and steps * max(self._states, 50_000) > MAX_WORK:
+        if MAX_DENSE_STATES < self._states <= MAX_STATES and steps * max(self._states, 10_000) > MAX_WORK:
             raise ValueError(
                 f"upper={queue.upper} is too high for the law of the waiting time when fast_rate is "
                 f"{queue.fast_rate / queue.arrival_rate:.3g} times arrival_rate: it needs {steps:.0e} steps "
