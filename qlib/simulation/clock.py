@@ -11,16 +11,20 @@ workload is smooth, units drop out, and a workload too small for a float still h
 import math
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import legendre, polynomial
 
 from qlib.errors import warn_accuracy
+from qlib.validation import Array
 
 TOLERANCE = 1e-13
 MAX_PENDING_PANELS = 20_000
 LOWEST_HEIGHT = -46.0  # below 1e-20 of the scale the function is continued as a power
 DEGREE = 6
+GUIDE_CELLS = 2**14
+CHUNK = 2**13  # points evaluated at once: few enough to stay in the processor's cache
 
 NODES = (legendre.leggauss(DEGREE)[0] + 1) / 2
 # The outer checks hug the ends, so that no jump can hide between a node and an edge.
@@ -48,7 +52,7 @@ class Clock:
 
     def __init__(
         self,
-        density: Callable[[np.ndarray], np.ndarray],
+        density: Callable[[Array], Array],
         scale: float,
         top: float,
         breakpoints: Sequence[float] = (),
@@ -69,38 +73,33 @@ class Clock:
         readings = _sums_from(np.searchsorted(low, coarse[origin]), mass)
         with np.errstate(divide="ignore", over="ignore"):
             per_mass = np.where(mass > 1e-300, 1 / mass, 0)
-        # One column a panel: where it starts, 1 / its length, then a polynomial's coefficients.
-        self._forward = np.vstack([low, 1 / width, readings[:-1], forward.T])
-        self._inverse = np.vstack([readings[:-1], per_mass, low, inverse.T * width])
-        self._lists: tuple[list, ...] | None = None
+        busy = np.searchsorted(low, -8.0)  # few workloads lie below this panel
+        self._forward = _Piecewise(low, 1 / width, np.c_[readings[:-1], forward], busy)
+        self._inverse = _Piecewise(readings[:-1], per_mass, np.c_[low, inverse * width[:, None]], busy)
         #: The reading at workload 0, or minus infinity if the integral diverges there.
         self.empty = float(readings[0]) if self._power > 0 else -math.inf
 
-    def read(self, height: np.ndarray) -> np.ndarray:
+    def read(self, height: Array) -> Array:
         """The reading at each height."""
-        return _evaluate(self._forward, height)
+        return self._forward(height)
 
-    def invert(self, reading: np.ndarray) -> np.ndarray:
+    def invert(self, reading: Array) -> Array:
         """The height at each reading; minus infinity once the workload has run out."""
-        return np.where(reading > self.empty, _evaluate(self._inverse, reading), -np.inf)
+        return np.where(reading > self.empty, self._inverse(reading), -np.inf)
 
     def fall(self, height: float, amount: float) -> float:
         """``invert(read(height) - amount)`` on plain floats, for loops that cannot be vectorised."""
-        if self._lists is None:
-            tables = self._forward, self._inverse
-            self._lists = tuple(part.tolist() for table in tables for part in (table[0], table.T))
-        heights, forward, readings, inverse = self._lists
-        reading = _evaluate_one(heights, forward, height) - amount
+        reading = self._forward.at(height) - amount
         if reading - self.empty <= TOLERANCE * amount:
             return -math.inf
-        return min(height, _evaluate_one(readings, inverse, reading))
+        return min(height, self._inverse.at(reading))
 
-    def _raw_slope(self, height: np.ndarray) -> np.ndarray:
+    def _raw_slope(self, height: Array) -> Array:
         workload = self._scale * np.exp(height)
         with np.errstate(all="ignore"):
             return workload * self._density(workload)
 
-    def _slope(self, height: np.ndarray) -> np.ndarray:
+    def _slope(self, height: Array) -> Array:
         """The derivative of the reading with respect to height."""
         above = np.maximum(height, self._floor)
         slope = self._raw_slope(above)
@@ -126,7 +125,7 @@ class Clock:
         power = 8 * math.log(next_up / at_floor)
         return height[stop], power if abs(power) > 1e-5 else 0.0
 
-    def _coarse_edges(self, top: float, breakpoints: Sequence[float]) -> np.ndarray:
+    def _coarse_edges(self, top: float, breakpoints: Sequence[float]) -> Array:
         depth = 40 / abs(self._power) if self._power else 2.0**60
         edges = np.r_[
             self._floor - np.minimum(2.0 ** np.arange(61), depth),
@@ -136,7 +135,7 @@ class Clock:
         ]
         return np.unique(np.r_[edges[(edges < top) & (edges >= self._floor - depth)], top])
 
-    def _refine(self, low: np.ndarray, width: np.ndarray, size: np.ndarray) -> list[np.ndarray]:
+    def _refine(self, low: Array, width: Array, size: Array) -> list[Array]:
         """Split panels until both polynomials of each are right, and return them in order."""
         done, tolerance = [], TOLERANCE
         while low.size:
@@ -158,7 +157,7 @@ class Clock:
         return [part[order] for part in parts]
 
 
-def _fit(slope: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _fit(slope: Array) -> tuple[Array, Array, Array]:
     """On [0, 1], from slopes at NODES and CHECKS: the integral, its inverse, and their error."""
     first = slope[:, :1]  # taken out, so that a nearly constant slope loses no digits
     fitted = np.linalg.solve(polynomial.polyvander(NODES, DEGREE - 1), (slope[:, :DEGREE] - first).T)
@@ -166,7 +165,7 @@ def _fit(slope: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     error = np.abs(polynomial.polyval(CHECKS, fitted) - slope[:, DEGREE:]).max(axis=1)
     forward = fitted.T / POWERS
 
-    def share(t: np.ndarray) -> np.ndarray:
+    def share(t: Array) -> Array:
         return t * polynomial.polyval(t, shape.T[:, :, None], tensor=False)
 
     mass = forward.sum(axis=1, keepdims=True)
@@ -180,25 +179,56 @@ def _fit(slope: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return forward, inverse, np.maximum(error, missed * np.abs(mass[:, 0]))
 
 
-def _sums_from(origin: int | np.integer, mass: np.ndarray) -> np.ndarray:
+def _sums_from(origin: int | np.integer, mass: Array) -> Array:
     """Running sums of ``mass`` that are 0 at the edge ``origin``."""
     return np.r_[-np.cumsum(mass[:origin][::-1])[::-1], 0, np.cumsum(mass[origin:])]
 
 
-def _evaluate(table: np.ndarray, x: np.ndarray) -> np.ndarray:
-    x = np.maximum(x, table[0, 0])
-    panel = np.searchsorted(table[0], x, side="right") - 1
-    t = np.minimum((x - table[0].take(panel)) * table[1].take(panel), 1)
-    value = table[-1].take(panel)
-    for coefficient in table[-2:1:-1]:
-        value *= t
-        value += coefficient.take(panel)
-    return value
+class _Piecewise:
+    """On each panel, a polynomial in the share of the panel passed. It is constant beyond the ends."""
 
+    def __init__(self, starts: Array, per_length: Array, coefficients: Array, busy: int | np.integer) -> None:
+        self._table = np.ascontiguousarray(np.c_[starts, per_length, coefficients].T)
+        # Binary search is slow. So cut the busy range into equal cells, and note the panel of each
+        # cell that lies within one panel, even allowing for rounding. The other cells get -1.
+        self._left = starts[min(busy, starts.size - 1)]
+        self._cell = max((starts[-1] - self._left) / (GUIDE_CELLS - 2), 1e-12 * abs(self._left), 1e-300)
+        cells = np.arange(GUIDE_CELLS + 1)
+        first, last = (
+            np.searchsorted(starts, self._left + self._cell * (cells + end)) for end in (-0.01, 1.01)
+        )
+        self._guide = np.where((first == last) & (cells > 0) & (cells < GUIDE_CELLS), first - 1, -1)
 
-def _evaluate_one(starts: list[float], panels: list[list[float]], x: float) -> float:
-    if x <= starts[0]:
-        return panels[0][2]
-    start, per_length, c0, c1, c2, c3, c4, c5, c6 = panels[bisect_right(starts, x) - 1]
-    t = min((x - start) * per_length, 1.0)
-    return c0 + t * (c1 + t * (c2 + t * (c3 + t * (c4 + t * (c5 + t * c6)))))
+    def __call__(self, points: Array) -> Array:
+        flat, values = points.ravel(), np.empty(points.size)
+        for first in range(0, flat.size, CHUNK):
+            values[first : first + CHUNK] = self._evaluate(flat[first : first + CHUNK])
+        return values.reshape(points.shape)
+
+    def _evaluate(self, x: Array) -> Array:
+        starts, per_length, *coefficients = self._table
+        x = np.maximum(x, starts[0])
+        cell = np.minimum(np.maximum(x - self._left, 0), GUIDE_CELLS * self._cell) * (1 / self._cell)
+        panel = self._guide.take(cell.astype(np.intp), mode="clip")  # "clip" skips the check of the bounds
+        (unsure,) = (panel < 0).nonzero()
+        panel[unsure] = starts.searchsorted(x[unsure], side="right") - 1
+        x -= starts.take(panel, mode="clip")
+        x *= per_length.take(panel, mode="clip")
+        np.minimum(x, 1, out=x)
+        value = coefficients[-1].take(panel, mode="clip")
+        for coefficient in coefficients[-2::-1]:
+            value *= x
+            value += coefficient.take(panel, mode="clip")
+        return value
+
+    @cached_property
+    def _lists(self) -> tuple[list[float], list[list[float]]]:
+        return self._table[0].tolist(), self._table.T.tolist()
+
+    def at(self, x: float) -> float:
+        starts, panels = self._lists
+        if x <= starts[0]:
+            return panels[0][2]
+        start, per_length, c0, c1, c2, c3, c4, c5, c6 = panels[bisect_right(starts, x) - 1]
+        t = min((x - start) * per_length, 1.0)
+        return c0 + t * (c1 + t * (c2 + t * (c3 + t * (c4 + t * (c5 + t * c6)))))

@@ -58,8 +58,12 @@ class Drain:
         if workload > self.top:
             if workload > 1e300:
                 raise ValueError(f"the workload reached {workload:.3g}: job sizes must stay below 1e300")
-            self.top = min(1.5 * workload, self.capacity)
-            self._build()
+            try:
+                self.top = min(2 * workload + 8 * self.scale, self.capacity)
+                self._build()
+            except ValueError:  # a rate may be undefined where the workload never goes
+                self.top = workload
+                self._build()
 
     def _build(self) -> None:
         self.time = self.clock(np.ones_like)
@@ -70,21 +74,29 @@ class Drain:
 
     def height(self, workload: Array) -> Array:
         """The height of each workload, which the clocks then cover."""
-        self.cover(float(np.max(workload)))
+        self.cover(float(workload.max()))
         with np.errstate(divide="ignore"):
             return np.log(workload / self.scale)
 
     def workload(self, height: Array) -> Array:
         """The workload at each height: exactly 0 only if the system is empty."""
-        return np.maximum(self.scale * np.exp(height), SMALLEST) * (height > -np.inf)
+        return np.exp(np.maximum(height, -500)) * (height > -np.inf) * self.scale
 
-    def fall(self, height: Array, elapsed: Array) -> Array:
-        """The height after a time ``elapsed`` without arrivals."""
+    def fall(self, height: Array, elapsed: Array, reading: Array | None = None) -> Array:
+        """The height after a time ``elapsed`` without arrivals. Its ``reading`` saves time, if known."""
+        reading = self.time.read(height) if reading is None else reading
         # Shortened by a rounding error, so that work that runs out just in time leaves none.
-        return np.minimum(self.time.invert(self.time.read(height) - elapsed * (1 + 1e-14)), height)
+        return np.minimum(self.time.invert(reading - elapsed * (1 + 1e-14)), height)
+
+    def left(self, workload: Array, elapsed: Array) -> Array:
+        """What is left of each workload after a time ``elapsed`` without arrivals."""
+        if self.speed.constant is not None:
+            left = workload - self.speed.constant * elapsed
+            return np.where(left > 1e-15 * workload, left, 0.0)
+        return np.minimum(self.workload(self.fall(self.height(workload), elapsed)), workload)
 
     def after(self, workload: float, elapsed: float) -> float:
-        """What is left of one workload after a time ``elapsed`` without arrivals."""
+        """The same as :meth:`left` on plain floats, for loops that cannot be vectorised."""
         if self.speed.constant is not None:
             left = workload - self.speed.constant * elapsed
             return left if left > 1e-15 * workload else 0.0

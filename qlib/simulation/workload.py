@@ -12,56 +12,10 @@ import numpy as np
 from qlib.laws.base import Law
 from qlib.laws.rates import Rate
 from qlib.simulation.drain import Drain, typical_size
-from qlib.simulation.estimates import Estimate
-from qlib.simulation.lanes import Block, Observed, Seed, State, Tallies, as_generator, run_lanes
+from qlib.simulation.lanes import Block, Observed, Seed, State, as_generator, run_lanes
 from qlib.simulation.paths import MAX_PATH_EVENTS, SamplePath, checked_duration
-from qlib.simulation.tallies import SimulatedMixedLaw
+from qlib.simulation.runs import WorkloadRun
 from qlib.validation import Array
-
-
-class GeneralWorkloadRun:
-    """What a simulation of a workload saw. Every law and number has a confidence interval.
-
-    Attributes
-    ----------
-    customers : int
-        How many came: a few more than were asked for, since every cycle is finished.
-    """
-
-    def __init__(self, tallies: Tallies) -> None:
-        self._tallies = tallies
-        self.customers = tallies.customers
-
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {self.customers:,} customers>"
-
-    def workload(self) -> SimulatedMixedLaw:
-        """The law of the workload over time."""
-        return self._tallies.law("workload")
-
-    def workload_at_arrivals(self) -> SimulatedMixedLaw:
-        """The law of the workload that an arrival finds, whether or not its job is let in."""
-        return self._tallies.law("found")
-
-    def workload_after_arrivals(self) -> SimulatedMixedLaw:
-        """The law of the workload just after an arrival."""
-        return self._tallies.law("after")
-
-    def throughput(self) -> Estimate:
-        """The number of arrivals in a unit of time."""
-        return self._tallies.arrival_rate("workload")
-
-
-class WorkloadRun(GeneralWorkloadRun):
-    """What a simulation of a `WorkloadQueue` saw, its losses included."""
-
-    def work_lost_fraction(self) -> Estimate:
-        """The share of the offered work that did not fit."""
-        return self._tallies.ratio("work lost", "work offered")
-
-    def jobs_lost_fraction(self) -> Estimate:
-        """The share of the jobs that did not fit, in whole or in part."""
-        return self._tallies.mean("jobs lost")
 
 
 class _PoissonDrain(Drain):
@@ -82,17 +36,21 @@ class _PoissonDrain(Drain):
         super()._build()
         self.hazard = self.clock(self.arrival_rate, unit=1.0)
 
-    def duration(self, top: Array, bottom: Array, hazard: Array) -> Array:
-        """The time to fall from one height to another, and if empty to wait for the rest of `hazard`."""
-        duration = np.maximum(self.time.read(top) - self.time.read(bottom), 0)
-        empty = bottom == -np.inf
-        if empty.any():
-            top, rate = top[empty], float(self.arrival_rate(0.0))
-            unused = hazard[empty] - (self.hazard.read(top) - self.hazard.read(bottom[empty]))
-            duration[empty] += np.maximum(unused, 0) / rate if rate else np.inf
-            if self.time.empty == -np.inf:
-                duration[empty] += np.where(top > -np.inf, np.inf, 0)
-        return duration
+    def idle(self, top: Array, hazard: Array) -> Array:
+        """How long the system stays empty, if it falls from the height `top` before `hazard` is used up."""
+        if not top.size:
+            return top
+        rate, floor = float(self.arrival_rate(0.0)), self.hazard.read(np.array(-np.inf))
+        unused = np.maximum(hazard - (self.hazard.read(top) - floor), 0)
+        never = (rate == 0) | ((top > -np.inf) & (self.time.empty == -np.inf))
+        return np.where(never, np.inf, unused / (rate or 1.0))
+
+    def duration(self, top: Array, bottom: Array, hazard: Array) -> tuple[Array, Array]:
+        """The length of each step from one height to another, and the time on the clock at its start."""
+        reading = self.time.read(top)
+        duration, empty = np.maximum(reading - self.time.read(bottom), 0), np.flatnonzero(bottom == -np.inf)
+        duration.ravel()[empty] += self.idle(top.take(empty), hazard.take(empty))
+        return duration, reading
 
 
 def simulate_workload(
@@ -112,7 +70,6 @@ def simulate_workload(
     With ``level=0`` a cycle starts whenever an arrival finds the system empty.
     """
     drain = _PoissonDrain(arrival_rate, speed, job_size, breakpoints, capacity)
-    drain.cover(4 * (level + drain.scale))
     mark = float(drain.height(np.array(level)))
     if drain.hazard.empty > -np.inf and (drain.time.empty == -np.inf or arrival_rate(0.0) == 0):
         raise ValueError("arrival_rate must not vanish at workload 0: the customers would stop coming")
@@ -142,21 +99,21 @@ def simulate_workload(
                 renewed[n] = workload == 0
             if capacity is not None:
                 workload = np.minimum(workload, after[n])  # rounding must not overfill
-        duration = drain.duration(top, bottom, hazard)
-        glimpse = np.minimum(drain.workload(drain.fall(top, duration * generator.random(shape))), after)
-        lost = found + sizes > drain.capacity
-        excess = found + sizes - after if overflow == "spill" else sizes
+        duration, reading = drain.duration(top, bottom, hazard)
+        glimpse = drain.workload(drain.fall(top, duration * generator.random(shape), reading))
         observed = {
-            "workload": Observed(glimpse, duration),
+            "workload": Observed(np.minimum(glimpse, after), duration),
             "found": Observed(found, arrives),
             "after": Observed(after, arrives),
-            "jobs lost": Observed(lost, arrives),
-            "work lost": Observed(lost, arrives * excess),
-            "work offered": Observed(arrives, sizes),
         }
+        if capacity is not None:
+            lost, excess = found + sizes > capacity, found + sizes - after
+            observed["jobs lost"] = Observed(lost, arrives)
+            observed["work lost"] = Observed(lost, arrives * excess)
+            observed["work offered"] = Observed(arrives, sizes)
         return Block((workload, arriving), arrives, renewed, observed)
 
-    return WorkloadRun(run_lanes(start, advance, customers, rng))
+    return WorkloadRun(run_lanes(start, advance, customers, rng), drain, job_size)
 
 
 def workload_path(
@@ -178,7 +135,6 @@ def workload_path(
     """
     end, generator = checked_duration(duration, arrival_rate.constant or 0.0), as_generator(rng)
     drain = _PoissonDrain(arrival_rate, speed, job_size, breakpoints, capacity)
-    drain.cover(4 * (start + drain.scale))
     times, tops, bottoms = np.zeros(1), [float(start)], []
     while times[-1] < end:
         if len(bottoms) > MAX_PATH_EVENTS // 16:
@@ -197,7 +153,7 @@ def workload_path(
             fits = found + size <= drain.capacity
             tops.append(found + size if fits else drain.capacity if overflow == "spill" else found)
         falls = np.transpose(heights)
-        times = np.r_[times, times[-1] + np.cumsum(drain.duration(falls[0], falls[1], hazards))]
+        times = np.r_[times, times[-1] + np.cumsum(drain.duration(falls[0], falls[1], hazards)[0])]
     count = int(np.searchsorted(times, end))
     last = drain.after(tops[count - 1], end - times[count - 1])
     return drain.path(np.r_[times[:count], end], np.array(tops[:count]), np.r_[bottoms[: count - 1], last])
