@@ -1,0 +1,77 @@
+"""How many events of a Poisson stream fit into an interval of random length."""
+
+import numpy as np
+from scipy import special
+
+from qlib.laws.base import Law
+
+
+def poisson_edges(rate: float, events: int) -> np.ndarray:
+    """Times between which the chances of 0, ..., `events` events are smooth, and after which they vanish."""
+    # The square root of a Poisson count has standard deviation 1/2, whatever its mean.
+    return np.arange(1.0, np.sqrt(events) + 9) ** 2 / rate
+
+
+def poisson_pmf(count: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """Poisson probabilities, broadcast."""
+    return np.exp(special.xlogy(count, mean) - mean - special.gammaln(count + 1))
+
+
+def decay_difference(first: float, second: float, time: np.ndarray) -> np.ndarray:
+    """``(exp(-first t) - exp(-second t)) / (second - first)``, to full precision at equal rates too."""
+    with np.errstate(over="ignore"):
+        return time * np.exp(-min(first, second) * time) * special.exprel(-abs(first - second) * time)
+
+
+class MixedPoisson:
+    """The events of a Poisson stream during a random interval A; T_k is the time of the k-th.
+
+    `at_least[k]` is P(T_k <= A) and `time_after[k]` is E(A - T_k)+, for k up to `events` at least.
+    Both are sums of positive terms, so the small ones keep their digits.
+    """
+
+    def __init__(self, interval: Law, rate: float, events: int) -> None:
+        self.rate, self.events = rate, events
+        last = 9 * events + 40  # room for the backward recurrence of `delayed` to forget its start
+        edges = poisson_edges(rate, last + 1)
+        nodes, weights = interval.rule(edges)
+        end, inside = edges[-1], nodes <= edges[-1]
+        means, weights, beyond = rate * nodes[inside], weights[inside], float(interval.sf(end))
+        longest = means.max(initial=0)
+        reach = min(last, int(longest + 40 * np.sqrt(longest)) + 170)  # later terms underflow
+        exactly = np.zeros(last)
+        for part in np.array_split(np.arange(means.size), 1 + means.size * reach // 2**18):
+            exactly[:reach] += poisson_pmf(np.arange(reach)[:, None], means[part]) @ weights[part]
+        reached, passed = special.gammainc(last, means), special.gammainc(last + 1, means)
+        self.at_least = np.append(exactly, weights @ reached + beyond)[::-1].cumsum()[::-1]
+        overrun = weights @ (means * reached - last * passed) + beyond * (rate * end - last)
+        terms = np.append(self.at_least[1:], overrun)
+        self.time_after = terms[::-1].cumsum()[::-1] / rate + float(interval.excess(end))
+
+    def delayed(self, delay_rate: np.ndarray, delay_fits: np.ndarray) -> np.ndarray:
+        """P(X + T_k <= A) for k = 0, ..., `events` (rows), X exponential with each `delay_rate` (columns).
+
+        `delay_fits` is P(X <= A). With p = delay_rate / rate, which may be complex, the answers obey
+        q[k-1] = p at_least[k] + (1 - p) q[k]. Which direction is stable depends on p and on k, so
+        both are run with a bound on their error, in units of roundoff, and the better is kept.
+        """
+        p = delay_rate / self.rate
+        answers = np.empty((self.events + 1, p.size), p.dtype)
+        bounds = np.empty(answers.shape)
+        q, bound = np.zeros_like(p), np.full(p.size, np.inf)
+        with np.errstate(all="ignore"):
+            for k in range(max(np.count_nonzero(self.at_least) - 1, self.events + 1), 0, -1):
+                useful = bound < 1e15 * self.at_least[k]  # otherwise 0 is the better guess
+                q = p * self.at_least[k] + (1 - p) * np.where(useful, q, 0)
+                bound = abs(p) * self.at_least[k] + abs(1 - p) * np.where(
+                    useful, bound, 1e15 * self.at_least[k]
+                )
+                if k <= self.events + 1:
+                    answers[k - 1], bounds[k - 1] = q, bound
+            q, bound = delay_fits, abs(delay_fits)
+            answers[0] = q
+            for k in range(1, self.events + 1):
+                q = (q - p * self.at_least[k]) / (1 - p)
+                bound = (bound + abs(p) * self.at_least[k]) / abs(1 - p)
+                answers[k] = np.where(bound < bounds[k], q, answers[k])
+        return answers

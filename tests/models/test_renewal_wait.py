@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import qlib
+from qlib.numerics.absorption import AbsorptionLaw
+from tests.models.renewal_oracle import Definition, make, phase_type
+
+ERLANG = qlib.Erlang(phases=2, mean=1)
+
+
+@pytest.mark.parametrize(
+    ("kind", "mu", "mu1"),
+    [
+        ("first", 1.5, 0.6),
+        (1, 1.5, 0.6374586088176872),
+        (2, 1.5, 0.6),
+        (5, 1.5, 3),
+        (4, 1.5, 1.5),
+        (25, 2, 0.8),
+    ],
+)
+def test_wait_matches_a_tagged_customer_chain(kind, mu, mu1):
+    law = make(kind, ERLANG, mu, mu1).waiting_time()
+    times = law.mean() * np.array([0, 1e-12, 0.02, 0.7, 1.2])
+    sf, pdf, mean, var = phase_type(*Definition(kind, mu, mu1, 80).erlang_wait(2), times)
+    assert_allclose([law.sf(times), 1 - law.cdf(times), law.pdf(times)], [sf, sf, pdf], 1e-8, 1e-10)
+    assert_allclose([law.mean(), law.var()], [mean, var], 1e-9)
+
+
+@pytest.mark.parametrize(("mu", "mu1"), [(3e6, 3), (1.5, 1e3)])
+def test_wait_with_rates_far_apart(mu, mu1):
+    start, generator = Definition(2, mu, mu1, 30).erlang_wait(2)
+    moves = generator.toarray()
+    exits = np.maximum(-moves.sum(axis=1), 0)
+    exact = AbsorptionLaw(start, moves - np.diag(moves.diagonal()), exits, 1 - start.sum())
+    law, times = make(2, ERLANG, mu, mu1).waiting_time(), np.array([1e-6, 1e-3, 0.5, 4])
+    assert_allclose(law.sf(times), exact.sf(times), 1e-8, 1e-10 * start.sum())
+    assert_allclose([law.mean(), law.var()], [exact.mean(), exact.var()], 1e-8)
+
+
+def test_constant_gaps_even_at_the_kinks():
+    times = [0.5, 1, 1.999, 2, 3, 3.02, 9.5]
+    law = make(4, qlib.Deterministic(1), 1.5, 0.6).waiting_time()
+    assert_allclose(law.sf(times), Definition(4, 1.5, 0.6, 70).constant_wait(times), 0, 1e-8)
+    with pytest.warns(qlib.AccuracyWarning, match="density may be off"):
+        law.pdf(3)
+
+
+@pytest.mark.parametrize(
+    ("gap", "mu"),
+    [(stats.lomax(0.7), 1), (stats.gamma(0.3, scale=3.4), 1.5), (qlib.Empirical([0, 1, 2]), 1.001)],
+)
+def test_transform_agrees_with_littles_law(gap, mu):
+    law = make(6, gap, mu, 0.5).waiting_time()
+    assert_allclose(law._transform(np.array([1e-12j / law.mean()])).real, law.mean(), 1e-9)
+
+
+def test_quantiles_and_expectations_follow():
+    law = make(3, ERLANG, 1.5, 0.6).waiting_time()
+    assert_allclose(law.cdf(law.ppf([0.1, 0.99])), [0.1, 0.99], 1e-9)
+    assert_allclose(law.expect(lambda x: x**2), law.var() + law.mean() ** 2, 1e-8)
+    assert law.sf([1e3, 1e300]).tolist() == [0, 0]
+
+
+def test_a_set_up_adds_an_independent_delay():
+    law, plain = (
+        make("setup", ERLANG, 1.5, 0.6).waiting_time(),
+        make("first", ERLANG, 1.5, 1.5).waiting_time(),
+    )
+    assert law.cdf(0) == 0
+    assert_allclose([law.mean(), law.var()], [plain.mean() + 1 / 0.6, plain.var() + 1 / 0.36])
+    assert_allclose(law.expect(lambda x: np.exp(-x)), plain.expect(lambda x: np.exp(-x)) * 0.6 / 1.6)
+
+
+def test_too_many_levels_are_refused_but_the_mean_is_not():
+    law = make(1200, qlib.Deterministic(1), 1.5, 1).waiting_time()
+    assert 550 < law.mean() < 650
+    with pytest.raises(ValueError, match="threshold=1200 spreads"):
+        law.cdf(600)

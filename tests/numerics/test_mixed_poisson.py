@@ -1,0 +1,27 @@
+import mpmath as mp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import qlib
+from qlib.numerics.mixed_poisson import MixedPoisson
+
+
+@pytest.mark.parametrize("delay_rate", [1e-9, 0.5, 2, 2 + 1e-12, 3.99, 4.5, 40, 1e7, 1 + 2j])
+def test_delayed_counts_keep_their_digits(delay_rate):
+    # In an exponential interval each stage fits independently of the others.
+    counts = MixedPoisson(qlib.Exponential(mean=1), 2, 30)
+    fits = np.array([delay_rate / (1 + delay_rate)])
+    powers = (2 / 3) ** np.arange(31)
+    assert_allclose([counts.at_least[:31], counts.time_after[:31]], [powers, powers], 1e-11)
+    assert_allclose(counts.delayed(np.array([delay_rate]), fits)[:, 0], fits * powers, 1e-10)
+
+
+@pytest.mark.parametrize("delay_rate", [1e-9, 2.0, 4.5, 40.0])
+def test_delayed_counts_in_a_fixed_interval(delay_rate):
+    counts = MixedPoisson(qlib.Deterministic(1), 2, 100)
+    ours = counts.delayed(np.array([delay_rate]), -np.expm1([-delay_rate]))[:, 0]
+    with mp.workdps(40):
+        for k in 1, 20, 38, 100:
+            late = mp.exp(-2) * 2**k / mp.factorial(k) * mp.hyp1f1(1, k + 1, 2 - mp.mpf(delay_rate))
+            assert_allclose(ours[k], float(mp.gammainc(k, 0, 2, regularized=True) - late), 1e-11)
