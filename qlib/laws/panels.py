@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -45,8 +44,8 @@ def _first_edges(law: Law, quantiles: Array, scale: float) -> Array:
     return np.concatenate([[low], inner, [high]])
 
 
-def resolve(law: Law, tilt: Callable[[Array], Array] = np.ones_like) -> Panels:
-    """Halve panels until a polynomial matches the density, times `tilt`, on each, or misses next to nothing."""
+def resolve(law: Law) -> Panels:
+    """Halve panels until a polynomial matches the density on each, or what it misses is negligible."""
     low, high = law.support()
     quantiles = law.ppf(_QUANTILES)
     median = quantiles[5]
@@ -57,7 +56,7 @@ def resolve(law: Law, tilt: Callable[[Array], Array] = np.ones_like) -> Panels:
     while left.size:
         width, middle = right - left, (left + right) / 2
         probes = middle[:, None] + width[:, None] / 2 * _PROBES
-        density = law.pdf(probes) * tilt(probes)
+        density = law.pdf(probes)
         density = np.where(np.isfinite(density), density, 0.0)
         error = np.abs(density @ _LAST_COEFFICIENTS).max(axis=1)
         smooth = error <= 1e-12 * density.max(axis=1)

@@ -206,6 +206,9 @@ class GeometricTailLaw(CountLaw):
             passed[odd] += rows[odd] @ partial
             rows[odd] = rows[odd] @ power
             steps, power, partial = steps // 2, power @ power, partial + power @ partial
+            # Squaring doubles the error of an entry near 1, which the partial sum does not share.
+            if power.size == 1 and power[0, 0] > 0.5:
+                power = 1 - partial / self._series
         return rows, passed
 
     def _listed(self, n: Array) -> Any:

@@ -206,6 +206,10 @@ class Tallies:
         tally = self._tallies[name]
         return SimulatedMixedLaw(tally) if tally.kind == "f" else SimulatedCountLaw(tally)
 
+    def histogram(self, name: str) -> Array:
+        """The weight of each value (rows) of an integer quantity, in each group of lanes (columns)."""
+        return self._tallies[name].histogram
+
     def mean(self, name: str) -> Estimate:
         """The weighted mean of a quantity; for a true-or-false one, its share."""
         return self._tallies[name].mean()

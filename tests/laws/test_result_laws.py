@@ -64,3 +64,8 @@ def test_a_repeated_root_gives_the_negative_binomial(listed):
     assert (law.mean(), law.var()) == pytest.approx((exact.mean(), exact.var()), rel=1e-12)
     levels = [0.005, 0.5, 0.99999]
     assert law.ppf(levels).tolist() == exact.ppf(levels).tolist()
+
+
+def test_a_ratio_next_to_one_keeps_its_digits_far_out():
+    law = GeometricTailLaw([], 1e-12, 1 - 1e-12, complement=1e-12)
+    assert law.sf(3e12 - 1) == pytest.approx(math.exp(3e12 * math.log1p(-1e-12)), rel=1e-12)

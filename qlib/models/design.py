@@ -1,0 +1,261 @@
+"""Reverse engineering: the rate that gives the workload a chosen law."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qlib.errors import UnreachableTargetError
+from qlib.laws.adapter import as_law
+from qlib.laws.base import Law
+from qlib.laws.rates import Rate, as_rate
+from qlib.models.workload import WorkloadQueue
+from qlib.numerics.kernel import Kernel
+from qlib.numerics.piecewise import Function, graded, local_power, tabulate
+from qlib.numerics.slopes import Slope
+from qlib.validation import Array, nonnegative, real_array
+
+_NEGLECTED = 1e-18  # the target's mass beyond the workload up to which a rate is fitted to it
+
+
+class _Target:
+    """The law asked for: an atom at 0, and otherwise `law`."""
+
+    def __init__(self, target: Any, idle_probability: float, breakpoints: Sequence[float]) -> None:
+        self.law = as_law("target", target)
+        self.idle = nonnegative("idle_probability", idle_probability)
+        if self.idle >= 1:
+            raise ValueError(f"idle_probability must be below 1, got {idle_probability}")
+        if self.law.atoms is not None:
+            raise UnreachableTargetError(
+                f"target must have a density, got {self.law!r}: work never stops draining above 0"
+            )
+        if self.law.support() != (0, np.inf):
+            low, high = self.law.support()
+            raise UnreachableTargetError(
+                f"target must have a density on all of (0, inf), got {self.law!r}, on ({low:g}, {high:g}): "
+                "the workload drains through every lower level, and jobs carry it past any upper one"
+            )
+        edges = self.law.edges
+        self.end = float(edges[min(np.sum(self.law.sf(edges) > _NEGLECTED), edges.size - 1)])
+        while self.law.pdf(self.end) * self.end < _NEGLECTED:
+            self.end *= 0.98
+        self.median = float(self.law.ppf(0.5))
+        self.start = max(float(self.law.ppf(_NEGLECTED)), 1e-15 * self.median)
+        declared = real_array("breakpoints", breakpoints).ravel()
+        self.breakpoints = np.union1d(declared[(declared > 0) & (declared < self.end)], self.law.kinks[1:])
+
+    def density(self, x: Array) -> Array:
+        return (1 - self.idle) * self.law.pdf(x)
+
+
+class _DesignedSpeed:
+    """The rate of upcrossings of x, divided by the target's density at x."""
+
+    def __init__(self, target: _Target, arrival_rate: Rate, job_size: Law) -> None:
+        self._target, self._arrival_rate, self._kernel = target, arrival_rate, Kernel(job_size)
+
+        def arrivals(x: Array) -> Array:
+            return arrival_rate(x) * target.density(x)
+
+        lowest = 1e-16 * target.median * np.array([1.0, 2.0])
+        edges = graded(
+            lowest[0], target.end, np.append(target.law.ppf([0.01, 0.5, 0.99]), target.breakpoints)
+        )
+        self._arrivals = tabulate(arrivals, edges, floor=1e-40 * arrivals(edges) @ edges)[0]
+        power = 1 + local_power(lowest, arrivals(lowest))
+        if power <= 0:
+            raise UnreachableTargetError(
+                "arrival_rate must have a finite mean under the target, but diverges at 0"
+            )
+        self._from_idle = target.idle * float(arrival_rate(0.0)) if target.idle else 0.0
+        if target.idle and not 0 < self._from_idle < np.inf:
+            raise UnreachableTargetError(
+                f"idle_probability is {target.idle}, so arrival_rate must be positive and finite at 0, "
+                f"got {float(arrival_rate(0.0))}"
+            )
+        self._from_idle += float(arrivals(lowest)[0] * lowest[0] / power)  # so low a workload is as good as 0
+        starts = np.append(0, target.breakpoints)
+        self.kinks = np.union1d(target.breakpoints, np.add.outer(starts, self._kernel.kinks))
+        # A table makes the speed quick to evaluate, unless the corners from many atoms would crowd it.
+        self._from_above_zero: Function = self._convolve
+        if job_size.atoms is None or job_size.atoms[0].size <= 50:
+            self._from_above_zero = tabulate(self._convolve, graded(target.start, target.end, self.kinks))[0]
+        probes = np.clip(self._arrivals.edges[1:] - self._arrivals.widths / 2, target.start, target.end)
+        probes = np.append(probes, target.end)
+        speeds = self(probes)
+        for bad, cause in (
+            (~np.isfinite(speeds), "the target has no density there, so the speed would be infinite"),
+            (speeds <= 0, "no job ever carries the workload that high, whatever the speed"),
+        ):
+            if bad.any():
+                raise UnreachableTargetError(
+                    f"no speed gives the target at workload {probes[bad][0]:.6g}: {cause}"
+                )
+
+    def _convolve(self, x: Array) -> Array:
+        """Upcrossings by jobs that find work: the density of arrivals, convolved with the tail of a job."""
+        table, parts = self._arrivals, []
+        for chunk in np.array_split(
+            x.ravel(), 1 + x.size * (table.edges.size + self._kernel.edges.size) // 20_000
+        ):
+            point, panel = np.nonzero(chunk[:, None] > table.edges[:-1])
+            reach, width = chunk[point] - table.edges[panel], table.widths[panel]
+            weights = self._kernel.weights(np.maximum(reach - width, 0), width, np.minimum(reach / width, 1))
+            parts.append(np.bincount(point, (weights * table.values[panel]).sum(axis=1), chunk.size))
+        return np.concatenate(parts).reshape(x.shape)
+
+    def __call__(self, x: ArrayLike) -> Any:
+        points, target = np.asarray(x, float), self._target
+        held = np.clip(points, target.start, target.end)
+        with np.errstate(all="ignore"):
+            upcrossings = self._from_idle * self._kernel.law.sf(held) + self._from_above_zero(held)
+            speed = np.array(upcrossings / target.density(held))
+            # Outside the fitted range, go on as a power of x below it, and keep up with the arrivals above it.
+            if (below := points < target.start).any():
+                near = self(target.start * np.array([1.0, 2.0]))
+                speed = np.where(below, speed * (points / target.start) ** np.log2(near[1] / near[0]), speed)
+            if (above := points > target.end).any() and (last := self._arrival_rate(target.end)) > 0:
+                speed[above] *= np.maximum(self._arrival_rate(points[above]) / last, 1)
+        return np.where(points > 0, speed, 0.0)[()]
+
+    def __repr__(self) -> str:
+        return f"<speed designed for {self._target.law!r}>"
+
+
+class _DesignedArrivalRate:
+    """r(x) times (nu + the slope of log(r(x) v(x))), for exponential jobs of rate nu."""
+
+    def __init__(self, target: _Target, speed: Rate, job_rate: float) -> None:
+        self._target, self._speed, self._job_rate = target, speed, job_rate
+        middle = np.array(target.median)
+        unit = float(speed(middle) * target.density(middle)) or 1.0
+
+        def log_downcrossings(x: Array) -> Array:
+            with np.errstate(all="ignore"):
+                return np.log(speed(x) * target.density(x) / unit)
+
+        edges = np.union1d([0, target.law.ppf(0.1), target.median, target.end], target.breakpoints)
+        self._slope = Slope(log_downcrossings, edges, target.start)
+        self.kinks = self._slope.kinks
+        sides = log_downcrossings(np.outer(target.breakpoints, [1 - 1e-9, 1 + 1e-9]))
+        jumps = np.append(self._slope.jumps, target.breakpoints[~(np.abs(sides[:, 1] - sides[:, 0]) < 1e-5)])
+        if jumps.size:
+            self._refuse(
+                f"the speed times the target's density jumps or vanishes at workload {jumps.min():.6g}"
+            )
+        points = self._slope.points
+        negative = self._slope(points) < -job_rate * (1 + 1e-7)
+        if negative.any():
+            self._refuse(
+                f"from workload {points[negative][0]:.3g} on it would have to be negative, because the speed times "
+                "the target's density falls faster than the tail of a single job"
+            )
+        if self._slope(np.array(target.end)) >= 0:
+            self._refuse(
+                "the speed grows too fast for the target's tail, so the mean speed would be infinite"
+            )
+        empties = target.start * self._slope(np.array(target.start)) < 1e-6
+        if empties != bool(target.idle):
+            self._refuse(
+                f"the speed times the target's density {'stays positive' if empties else 'vanishes'} at 0, so "
+                f"idle_probability must be {'positive' if empties else '0'}, got {target.idle}"
+            )
+        start = np.array(target.start)
+        self._at_zero = float(speed(start) * target.density(start)) / target.idle if empties else None
+
+    def _refuse(self, cause: str) -> None:
+        raise UnreachableTargetError(f"no arrival rate gives the target {self._target.law!r}: {cause}")
+
+    def __call__(self, x: ArrayLike) -> Any:
+        points = np.asarray(x, float)
+        inside = np.where(points > 0, points, self._target.start)
+        ratio = self._job_rate + self._slope(np.minimum(inside, self._target.end))
+        with np.errstate(all="ignore"):
+            rate = np.where(ratio > 1e-10 * self._job_rate, self._speed(inside) * ratio, 0.0)
+        return (rate if self._at_zero is None else np.where(points > 0, rate, self._at_zero))[()]
+
+    def __repr__(self) -> str:
+        return f"<arrival rate designed for {self._target.law!r}>"
+
+
+def design_speed(
+    target: Any,
+    *,
+    arrival_rate: Any,
+    job_size: Any,
+    idle_probability: float = 0.0,
+    breakpoints: Sequence[float] = (),
+) -> WorkloadQueue:
+    r"""The queue whose speed gives the workload a chosen law, under a given arrival rate.
+
+    The level-crossing equation is solved for the speed:
+
+    .. math:: r(x) = \frac{1}{v(x)} \Big( \lambda(0) p_0 \bar G(x) + \int_0^x \lambda(y) v(y) \bar G(x - y)\,dy \Big).
+
+    Parameters
+    ----------
+    target : law
+        The law of the workload while it is positive. It needs a density on all of (0, inf).
+    arrival_rate, job_size, breakpoints
+        As for `WorkloadQueue`.
+    idle_probability : float
+        The chance :math:`p_0` that the workload is 0.
+
+    Raises
+    ------
+    UnreachableTargetError
+        If no positive, finite speed gives the target.
+
+    Examples
+    --------
+    An exponential workload with no atom needs a speed in proportion to the workload.
+
+    >>> import qlib
+    >>> job = qlib.Exponential(mean=1)
+    >>> qlib.design_speed(job, arrival_rate=2, job_size=job).speed([1, 3]).round(9)
+    array([2., 6.])
+    """
+    goal = _Target(target, idle_probability, breakpoints)
+    speed = _DesignedSpeed(goal, as_rate("arrival_rate", arrival_rate), as_law("job_size", job_size))
+    kinks = tuple(speed.kinks.tolist())
+    return WorkloadQueue(arrival_rate=arrival_rate, speed=speed, job_size=job_size, breakpoints=kinks)
+
+
+def design_arrival_rate(
+    target: Any,
+    *,
+    speed: Any,
+    job_size: Any,
+    idle_probability: float = 0.0,
+    breakpoints: Sequence[float] = (),
+) -> WorkloadQueue:
+    r"""The queue whose arrival rate gives the workload a chosen law, under a given speed.
+
+    The jobs must be exponential. If their mean is :math:`1/\nu`, then
+
+    .. math:: \lambda(x) = r(x) \Big( \nu + \frac{d}{dx} \log\big(r(x) v(x)\big) \Big), \qquad
+        \lambda(0) = \frac{r(0+)\, v(0+)}{p_0}.
+
+    The parameters are those of `design_speed`, with `speed` in the place of `arrival_rate`.
+
+    Raises
+    ------
+    UnreachableTargetError
+        If no finite, nonnegative arrival rate gives the target. The message says where and why.
+
+    Examples
+    --------
+    >>> import qlib
+    >>> target, job = qlib.Erlang(phases=2, mean=4), qlib.Exponential(mean=1)
+    >>> qlib.design_arrival_rate(target, speed=1, job_size=job).arrival_rate([1, 2]).round(9)
+    array([1.5, 1. ])
+    """
+    goal, job = _Target(target, idle_probability, breakpoints), as_law("job_size", job_size)
+    mixture = job.erlang_mixture
+    if mixture is None or (mixture[1] != 1).any() or np.ptp(mixture[2]):
+        raise ValueError(f"job_size must be exponential for an arrival rate to be designed, got {job!r}")
+    rate = _DesignedArrivalRate(goal, as_rate("speed", speed), 1 / job.mean())
+    kinks = np.union1d(goal.breakpoints, rate.kinks)
+    return WorkloadQueue(arrival_rate=rate, speed=speed, job_size=job_size, breakpoints=tuple(kinks.tolist()))
