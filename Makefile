@@ -23,7 +23,7 @@ lint: .venv/has-test
 	$(VENV) -m ruff format --check qlib tests --exclude '*.md'
 	$(VENV) -m mypy qlib
 
-bench: .venv/has-bench .venv/has-test book
+bench: .venv/has-peers .venv/has-test book
 	$(VENV) -m tests.benchmarks
 
 clean:
@@ -32,7 +32,15 @@ clean:
 $(VENV):
 	$(PYTHON) -m venv .venv
 
+PIP := $(VENV) -m pip install --quiet --disable-pip-version-check --constraint requirements.txt
+
 # One stamp for each extra, so that a reader waits for no testing tools.
 .venv/has-%: requirements.txt pyproject.toml | $(VENV)
-	$(VENV) -m pip install --quiet --disable-pip-version-check --constraint requirements.txt --editable '.[book,$*]'
+	$(PIP) --editable '.[book,$*]'
+	touch $@
+
+# The benchmark reads one file of line-solver, whose own requirements would replace the pinned pandas.
+.venv/has-peers: requirements.txt | $(VENV)
+	$(PIP) ciw simpy
+	$(PIP) --no-deps line-solver==3.0.8.0
 	touch $@

@@ -65,6 +65,7 @@ sphinx:
     napoleon_use_rtype: false
     napoleon_use_ivar: true
     default_role: literal
+    latex_domain_indices: false
     latex_use_xindy: false
     latex_table_style: [booktabs]
     latex_elements:
@@ -83,7 +84,11 @@ sphinx:
         % Theorems and exercises are notes to Sphinx: drop the icon, which suits none of them.
         \sphinxsetup{div.note_title-icon={}}
         \newenvironment{sphinxclassqlib-box}{\small}{}
-        \renewcommand{\bibname}{Works cited}
+        \AtBeginEnvironment{sphinxadmonition}{\needspace{6\baselineskip}}
+        \AtBeginEnvironment{sphinxclassqlib-box}{\needspace{6\baselineskip}}
+        % The references have a chapter already.
+        \renewenvironment{sphinxthebibliography}[1]{\begin{description}}{\end{description}}
+      tableofcontents: \renewcommand{\contentsname}{Contents}\sphinxtableofcontents
     toc_object_entries_show_parents: hide
     # Types in docstrings are descriptions, and the build reaches no other project's index.
     nitpick_ignore_regex: [["py:(class|exc|obj)", ".*"]]

@@ -1,4 +1,4 @@
-"""One definition of a figure, shown as widgets in a kernel, as ready-made frames on the site, and as a still."""
+"""One definition of a figure: widgets in a kernel, ready-made frames on the site, and a still in print."""
 
 import base64
 import itertools

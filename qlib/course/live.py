@@ -39,7 +39,7 @@ class LiveExplorer:
         self.box = ipywidgets.VBox(children, layout={"max_width": f"{DISPLAY_WIDTH}px"})
 
     def redraw(self, _change: object) -> None:
-        # JupyterLab hides the warnings and errors of a callback, which would leave a wrong picture unremarked.
+        # Lab hides the warnings and errors of a callback, which would leave a wrong picture unremarked.
         setting = {name: control.value for name, control in self.controls.items()}
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")

@@ -14,8 +14,8 @@ from sphinx.transforms.post_transforms import SphinxPostTransform
 from qlib.course.site import rebuilds
 from qlib.course.site.notebooks import write_notebooks
 from qlib.course.site.outputs import AddSliders, RenderOutputs
-from qlib.course.site.pdf import NumberAsOnSite
-from qlib.course.site.results import FillTables, PaperDirective, pages_with_tables
+from qlib.course.site.pdf import NumberAsOnSite, TidyForPrint
+from qlib.course.site.results import FillTables, PaperDirective
 
 
 class TitleProofs(SphinxTransform):
@@ -70,14 +70,13 @@ def setup(app: Sphinx) -> dict[str, Any]:
     app.add_directive("paper-errata", PaperDirective)
     app.add_transform(RenderOutputs)
     app.add_transform(TitleProofs)
-    for transform in (UnlinkOtherPages, FillTables, AddSliders, NumberAsOnSite):
+    for transform in (UnlinkOtherPages, FillTables, AddSliders, NumberAsOnSite, TidyForPrint):
         app.add_post_transform(transform)
     failures = rebuilds.ForgetFailures()
     app.connect("builder-inited", failures.start)
     app.connect("builder-inited", rebuilds.prepare_kernels)
     app.connect("env-get-outdated", rebuilds.outdated_by_qlib)
     app.connect("env-before-read-docs", rebuilds.share_out)
-    app.connect("env-updated", pages_with_tables)
     app.connect("build-finished", failures.finish, priority=100)
     app.connect("build-finished", finish_assets)
     app.connect("build-finished", write_notebooks)

@@ -73,7 +73,8 @@ def _block(element: Tag) -> str:
     if "admonition" in classes(element):
         title, body = box(element)
         if "dropdown" in classes(element):
-            return f"<details><summary>\n\n**{title}** (click to open)\n\n</summary>\n\n{blocks(body)}\n\n</details>"
+            summary = f"<summary><b>{title}</b> (click to open)</summary>"
+            return f"<details>{summary}\n\n{blocks(body)}\n\n</details>"
         return _indented(f"{anchors(element)}**{title}**\n\n{blocks(body)}", "> ", "> ")
     if re.fullmatch(r"h\d", name):
         return f"{'#' * int(name[1])} {line(element.children)}"

@@ -126,7 +126,8 @@ def explorer_html(record: dict[str, Any], urls: list[str]) -> str:
         texts, index = slider["texts"], slider["index"]
         start = start * len(texts) + index
         controls += (
-            f'<label><span>{escape(slider["label"])}</span><input type="range" min="0" max="{len(texts) - 1}" '
+            f"<label><span>{escape(slider['label'])}</span>"
+            f'<input type="range" min="0" max="{len(texts) - 1}" '
             f'value="{index}" autocomplete="off" disabled data-texts="{escape(json.dumps(texts))}">'
             f'<output style="--width: {max(map(len, texts)) + 1}ch">{escape(texts[index])}</output></label>'
         )

@@ -1,9 +1,10 @@
-"""The order of chapters in print."""
+"""The arrangement of the book in print."""
 
 from typing import Any
 
 from docutils import nodes
 from sphinx import addnodes
+from sphinx.builders.latex.nodes import thebibliography
 from sphinx.transforms.post_transforms import SphinxPostTransform
 from sphinx.util.texescape import escape
 
@@ -30,13 +31,29 @@ class NumberAsOnSite(SphinxPostTransform):
         # Sphinx drops the first title of the document, taking it for the book's.
         preface = nodes.section("", *book.children)
         book.children = []
-        book.extend([nodes.title(), _numbering(False), preface])
+        book.extend([nodes.title(text=self.config.project), _numbering(False), preface])
         for part, toc in zip(
             parts, self.env.tocs[self.config.root_doc].findall(addnodes.toctree), strict=True
         ):
             caption = escape(toc.get("caption") or "", self.config.latex_engine)
             entry = rf"\clearpage\phantomsection\addcontentsline{{toc}}{{part}}{{{caption}}}"
             book.extend([nodes.raw("", entry, format="latex"), _numbering(bool(toc["numbered"])), part])
+
+
+class TidyForPrint(SphinxPostTransform):
+    """Leave out the code that the site folds, and put the references in their own chapter, not at the end."""
+
+    default_priority = 800  # after Sphinx has gathered the references
+    formats = ("latex",)
+
+    def run(self, **kwargs: Any) -> None:
+        for cell in list(self.document.findall(nodes.container)):
+            if cell.get("hide_mode") == "input":
+                del cell[0]
+        chapters = [node for node in self.document.findall(nodes.section) if "bibliography" in node["names"]]
+        for references in list(self.document.findall(thebibliography)):
+            references.parent.remove(references)
+            (chapters[0] if chapters else self.document).append(references)
 
 
 def _numbering(numbered: bool) -> nodes.raw:

@@ -5,8 +5,6 @@ from typing import Any
 
 import yaml
 from docutils import nodes
-from sphinx.application import Sphinx
-from sphinx.environment import BuildEnvironment
 from sphinx.transforms.post_transforms import SphinxPostTransform
 from sphinx.util import logging
 from sphinx.util.docutils import SphinxDirective
@@ -28,22 +26,17 @@ class PaperDirective(SphinxDirective):
 
     def run(self) -> list[nodes.Node]:
         paper = self.arguments[0]
-        path = Path(self.env.doc2path(self.env.docname)).parent / "results" / f"{paper}.yml"
-        self.env.note_dependency(str(path))
-        self.env.metadata[self.env.docname]["qlib_tables"] = True
+        folder = Path(self.env.doc2path(self.env.docname)).parent / "results"
+        if not (folder / f"{paper}.yml").exists():
+            raise self.error(f"{folder / paper}.yml must list the results of the paper {paper!r}")
+        listed = {}
+        for path in [folder / f"{paper}.yml", *sorted(folder.glob(f"{paper}-*.yml"))]:  # one for each chapter
+            listed |= yaml.load(path.read_text("utf-8"), yaml.BaseLoader)  # which reads everything as text
+        self.env.note_reread()
         self.env.get_domain("math").data["has_equations"][self.env.docname] = True
-        if not path.exists():
-            raise self.error(f"{path} must list the results of the paper {paper!r}")
-        # BaseLoader reads every key and value as text.
-        listed = yaml.load(path.read_text("utf-8"), yaml.BaseLoader)
         node = PaperTable(paper=paper, listed=listed, errata=self.name == "paper-errata")
         self.set_source_info(node)
         return [node]
-
-
-def pages_with_tables(app: Sphinx, env: BuildEnvironment) -> list[str]:
-    """These are written on every build, since any chapter may have changed them."""
-    return [docname for docname, metadata in env.metadata.items() if metadata.get("qlib_tables")]
 
 
 class FillTables(SphinxPostTransform):
