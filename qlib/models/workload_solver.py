@@ -147,8 +147,8 @@ def _march(equation: Volterra, survey: Survey, breaks: Array, depth: float) -> t
             ).max()
             if rest + 2 * max(math.log(x / survey.unit), 0) < -depth and panel.values[-1] > 1e-3:
                 return [PowerEnd(), PowerEnd()], 0.0
-            if kernel.atoms is not None and kernel.atoms[0].size > 1:
-                equation.slack = 50 * math.exp(min(max(-rest - 5, 0), 9))
+            if equation.rough:  # far into the tail, fewer digits will do
+                equation.slack = math.exp(min(max(-rest - 5, 0), 7))
             trail.append(np.append(panel.log_scale + np.log(x * rows[:, -1]), math.log(x)))
             if not bounded and len(trail) > 6:
                 new, old = (trail[k][:2] - trail[k - 3][:2] for k in (-1, -4))
@@ -185,7 +185,8 @@ def stationary(survey: Survey, ceiling: float) -> Stationary:
         return Stationary(empty, empty if rate_at_zero else None, rate_at_zero)
 
     origin = _negligible_below(survey, ceiling, _FULL_DEPTH if reaches_zero else 1.2 * _DEPTH)
-    start = origin or _head_level(survey)
+    start = max(origin, _head_level(survey))
+    origin = origin if origin == start else 0.0
     nothing = Piecewise(np.array([start / 2, start]), np.zeros((1, ORDER)))
     head = _Head(nothing) if origin else _head(survey, start, ceiling)
     breaks, deduction, lumped = survey.breakpoints, None, 1.0
@@ -248,8 +249,6 @@ def exit_probability(survey: Survey, x: Array, lower: float, upper: float, ceili
         deduction = Deduction(outer, lambda left, right: np.ones(ORDER), 1.0)
         breaks = np.append(breaks, kernel.kinks - ceiling)
     equation = Volterra(kernel, lambda t: survey.factors(-t), -upper, -upper, deduction)
-    if kernel.atoms is not None and kernel.atoms[0].size > 1:
-        equation.slack = 50
     peak, finished = 0.0, False
     for panel in equation.march(-stop, breaks):
         peak, here = max(peak, panel.log_scale), -panel.right

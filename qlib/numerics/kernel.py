@@ -32,10 +32,10 @@ def _moments(points: Array, weights: Array, counts: Any, degrees: int) -> Array:
     """Weighted sums of each Chebyshev polynomial over consecutive groups of points."""
     starts, twice = np.cumsum(counts) - counts, 2 * points
     sums = np.empty((degrees, counts.size))
-    current, previous = weights, weights * points
+    current, previous = weights.copy(), weights * points
     for degree in range(degrees):
         sums[degree] = np.add.reduceat(current, starts)
-        current, previous = twice * current - previous, current
+        current, previous = np.subtract(twice * current, previous, out=previous), current
     return sums.T
 
 
@@ -57,7 +57,7 @@ def _thinned(values: Array, chances: Array) -> tuple[Array, Array]:
 
 def _tail_table(law: Law, unit: float) -> Piecewise:
     """S as a table, which is faster than scipy. Its far part comes from the density, since 1 - cdf has no digits."""
-    low, high = law.support()
+    high = law.support()[1]
     middle = high if high < np.inf else float(law.isf(0.01))
     edges = np.union1d([0, middle], law.kinks[law.kinks < middle])
     near = tabulate(law.sf, edges, floor=1e-100 * unit)[0]
@@ -86,7 +86,7 @@ class Kernel:
         values, chances = self.atoms
         if values.size > MAX_ATOMS:
             raise ValueError(f"job_size must have at most {MAX_ATOMS:,} distinct values, got {values.size:,}")
-        self.kinks = values[(chances >= 1 / 400) & (values > 0)]
+        self.kinks = values[(chances >= 1 / 120) & (values > 0)]
         self.edges, self._chances = _thinned(values, chances)
         self._from = np.append(np.cumsum(self._chances[::-1])[::-1], 0)
         self._whole = self._against_atoms(np.zeros(1), np.full(1, self.largest), np.ones(1))[0]
@@ -114,7 +114,7 @@ class Kernel:
         for terms in range(4 if self.atoms is None else 10):
             latest = np.sort(np.add.outer(latest, self.kinks).ravel())
             latest = latest[np.diff(latest, prepend=0) > 1e-12 * latest]
-            if terms and found.size + latest.size > (600 if terms == 1 else 150):
+            if terms and found.size + latest.size > 150:
                 break
             found = np.append(found, latest)
         return found
@@ -152,22 +152,28 @@ class Kernel:
     def _against_atoms(self, gap: Array, width: Array, share: Array) -> Array:
         first = np.searchsorted(self.edges, gap, side="right")
         counts = np.maximum(np.searchsorted(self.edges, gap + width * share) - first, 0) + 1
+        rows, cut = np.outer(self._from[first] * width, WEIGHTS), (counts > 1) | (share < 1)
+        gap, width, share, first, counts = (column[cut] for column in (gap, width, share, first, counts))
         atom, row = _spread(first - 1, counts)
         opens = atom < first[row]  # S(gap) holds over the whole part, less what each atom cuts off
         distance = np.where(opens, 0, self.edges[atom] - gap[row])
         heights = np.where(opens, self._from[first][row], -self._chances[atom])
         sums = _moments(2 * (share[row] - distance / width[row]) - 1, heights, counts, ORDER + 1)
-        return sums @ TO_INTEGRAL.T * width[:, None]
+        rows[cut] = sums @ TO_INTEGRAL.T * width[:, None]
+        return rows
 
     def _against_density(self, gap: Array, width: Array, share: Array) -> Array:
         length = width * share
-        first = np.searchsorted(self.edges, gap + 1e-9 * np.minimum(length, self.unit), side="right")
+        first = np.searchsorted(self.edges, gap + 1e-8 * np.minimum(length, self.unit), side="right")
         counts = np.maximum(np.searchsorted(self.edges, gap + length) - first, 0) + 1
         edge, row = _spread(first, counts)
         far = np.minimum(np.append(self.edges, np.inf)[edge] - gap[row], length[row])
         near = np.where(edge == first[row], 0, np.roll(far, 1))
         distance = far[:, None] - (far - near)[:, None] * NODES
-        rows = self(gap[row, None] + distance) * (far - near)[:, None] * WEIGHTS
+        rows = self._table.values[np.minimum(edge, self.edges.size - 1) - 1, ::-1]
+        partial = (near == 0) | (far == length[row])
+        rows[partial] = self(nodes((gap[row] + near)[partial], (gap[row] + far)[partial]))[:, ::-1]
+        rows *= (far - near)[:, None] * WEIGHTS
         # A whole panel on which S is smooth needs only its own nodes.
         cut = (counts > 1) | (share < 1)
         result, pieces = rows[np.cumsum(counts) - 1], cut[row]

@@ -27,7 +27,7 @@ from qlib.numerics.piecewise import (
 from qlib.validation import Array
 
 MAX_PANELS = 5_000
-_TOLERANCE = 2e-11
+_TOLERANCE = 3e-10
 _PROBES = np.linspace(0, 1, 130)[1:-1]
 _AT_PROBES = np.array([Piecewise(np.arange(2.0), row[None])(_PROBES) for row in np.eye(ORDER)])
 
@@ -74,6 +74,8 @@ class Volterra:
     ) -> None:
         self.kernel, self.factors, self.origin, self.deduction = kernel, factors, origin, deduction
         self.panels: list[Panel] = []
+        self.rough = kernel.atoms is not None and kernel.atoms[0].size > 1
+        self._tolerance = _TOLERANCE * (1 if kernel.atoms is None else min(kernel.atoms[0].size ** 2, 400))
         self.slack = 1.0  # the caller may raise this where errors matter less
         self._edges = np.full(MAX_PANELS + 1, start)
         self._history = np.zeros((MAX_PANELS, ORDER))  # q z, to the scale of each panel
@@ -102,7 +104,7 @@ class Volterra:
                 kernel.unit, max(abs(left), abs(right)), 1 / ((factors[0] * factors[1]).max() + 1e-300)
             )
             weight = min(1.0, (right - left) / length)
-            tolerance = _TOLERANCE * self.slack
+            tolerance = self._tolerance * self.slack
             if error * weight > tolerance and not forced:
                 point = find_break(lambda x, row=worst: self.factors(x)[row], left, right)  # type: ignore[misc]
                 if point is not None:
@@ -114,19 +116,17 @@ class Volterra:
                 continue
             panel, deducted, noise = self._solve(left, right, factors)
             error = max(error, panel.error) * weight
-            change = min(max(0.9 * ((tolerance + noise) / (error + 1e-30)) ** (1 / 14), 0.25), 2.5)
+            change = min(max(0.85 * ((tolerance + noise) / (error + 1e-30)) ** (1 / 16), 0.25), 2.5)
             if not error <= tolerance + noise and not forced:
-                width = (right - left) * min(0.6, change)
+                width = (right - left) * (min(0.7, change) if error < 1e-6 * weight else min(0.4, change))
                 continue
-            self._keep(panel._replace(error=error + noise / 100), deducted)
+            self._keep(panel._replace(error=error + noise / 5), deducted)
             yield self.panels[-1]
-            # Coefficients at the level of rounding say nothing against a much wider panel.
-            change = max(change, 2.5 if error < tolerance / 20 and self._flat(panel) else 1.0)
+            # Where z is like a power, panels can grow with x itself.
+            change = max(change, 1.0)
+            power_like = 0 < left < right / 1.5 and panel.values.max() < 300 * panel.values.min()
+            change *= right / left if power_like and change > 1.2 else 1
             left, width = right, max((right - left) * change, width if right == ahead[0] else 0)
-
-    @staticmethod
-    def _flat(panel: Panel) -> bool:
-        return bool(panel.values.max() < 30 * panel.values.min())
 
     def _resolve(self, left: float, right: float) -> tuple[Array, float, int]:
         """The factors at the nodes, the larger of their relative errors, and whose that is."""
@@ -146,6 +146,8 @@ class Volterra:
         with np.errstate(divide="ignore"):
             reach = np.log(kernel.bound(gaps)) + self._log_masses[:count] - self._log_scale
         felt = np.flatnonzero(reach > -48)
+        if self.rough:
+            felt = np.arange(felt.min(initial=count), count)
         weights = kernel.weights(
             np.append(np.zeros(ORDER), gaps[felt, None] + width * NODES),
             np.append(np.full(ORDER, width), np.repeat(self._edges[felt + 1] - self._edges[felt], ORDER)),
@@ -162,6 +164,10 @@ class Volterra:
             own = own - outer[:, None] * RUNNING_WEIGHTS * (width * inner)
         inverse = np.linalg.inv(np.eye(ORDER) - own * q)
         z = inverse @ known
+        if self.rough and width < kernel.largest:
+            rows = np.vstack([self._history[felt] * scales[1:, None], q * z])
+            edges = np.append(self._edges[count - felt.size : count + 1], right)
+            z += inverse.sum(axis=1) * self._defect(np.roll(weights, -1, axis=0), rows, edges)
         # The steps of a staircase are put back exactly at the end, so they need not be resolved here.
         smooth = z if kernel.atoms is None else z - source + source.mean()
         rows = np.vstack([smooth, smooth * factors[1], smooth * q])
@@ -181,6 +187,21 @@ class Volterra:
         deducted = (self._deducted + width * (inner * q * z) @ WEIGHTS) / size
         log_scale = self._log_scale + math.log(size)
         return Panel(left, right, log_scale, z / size, source / size, factors, float(error)), deducted, noise
+
+    def _defect(self, weights: Array, rows: Array, edges: Array) -> float:
+        """How far the mean of the convolution over the last panel lies above its mean over the nodes.
+
+        Many atoms leave too many corners to resolve. Adding this keeps the mass of each panel exact, so that
+        their errors do not add up. The exact integral is the change in the convolution of S with the
+        integral of the `rows`.
+        """
+        widths = np.diff(edges)
+        masses = np.append(rows[:-1] @ WEIGHTS * widths[:-1], 0)
+        starts = -np.cumsum(masses[::-1])[::-1]
+        integral = starts[:, None] + rows @ RUNNING_WEIGHTS.T * widths[:, None]
+        earlier = self.kernel.weights(edges[-2:-1] - edges[0], widths[-1:], np.ones(1)).sum()
+        change = np.sum((weights[:, -1] - weights[:, 0]) * integral) - starts[0] * earlier
+        return float(change / widths[-1] - WEIGHTS @ np.einsum("kij,kj->i", weights, rows))
 
     def _keep(self, panel: Panel, deducted: float) -> None:
         count, row = len(self.panels), panel.values * panel.factors[0] * panel.factors[1]
@@ -215,4 +236,6 @@ class Volterra:
         sides = np.minimum(density.below(edges[1:]), density.above(edges[:-1])) / (
             density.integrals.sum() or 1
         )
-        return float(np.linalg.norm(np.clip(1e3 * sides, 0, 1) * [panel.error for panel in self.panels]))
+        errors = np.clip(1e3 * sides, 0, 1) * [panel.error for panel in self.panels]
+        # Integration averages out most of a pointwise error, and more where masses are kept exact.
+        return float(np.linalg.norm(errors)) / (200 if self.rough else 20)
