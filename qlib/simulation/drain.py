@@ -12,7 +12,7 @@ from qlib.simulation.clock import Clock
 from qlib.simulation.paths import SamplePath
 from qlib.validation import Array, positive, real_array, require
 
-PATH_POINTS = 20_000  # points spent on the curves of a path, beyond its corners
+PATH_PIECES = 10_000  # about how many straight pieces draw the curves of a short path
 SMALLEST = float(np.finfo(float).tiny)
 
 
@@ -115,7 +115,8 @@ class Drain:
         busy = np.where(tops > 0, np.clip(reading - self.time.empty, 0, gaps), 0)
 
         # Points evenly spaced in time, and others in workload, draw both flat and steep stretches.
-        pieces = 1 if self.speed.constant is not None else min(24, 1 + PATH_POINTS // (2 * len(tops)))
+        pieces = int(np.clip(PATH_PIECES // len(tops), 4 if len(tops) < 100_000 else 2, 24))
+        pieces = pieces if self.speed.constant is None else 1
         share = np.arange(1, pieces) / pieces
         to_levels = reading - self.time.read(self.height(np.c_[tops, tops - share * (tops - bottoms)]))
         inner = np.sort(np.c_[share * busy, np.clip(to_levels[:, 1:], 0, busy)], axis=1)

@@ -69,7 +69,9 @@ class Gaps:
                 try:
                     gaps[places] = law.rvs(size=size, random_state=rng)
                 except ValueError:  # scipy does not say which parameters it rejects, but its support does
-                    gaps[places] = law.support()[0] - 1e-300
+                    gaps[places] = law.support()[0]
+                    if not np.isnan(gaps[places]).any():
+                        raise
         bad = ~((gaps >= 0) & (gaps < np.inf))
         if bad.any():
             raise ValueError(
