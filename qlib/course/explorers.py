@@ -4,6 +4,7 @@ import base64
 import itertools
 import math
 import os
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -60,7 +61,8 @@ class Slider:
         """The values as the reader sees them, with enough digits to tell them apart."""
         for digits in range(4, 18):
             texts = [v if isinstance(v, str) else number(v, digits) for v in self.values]
-            if len(set(texts)) == len(texts):
+            # 0.99999 must not read as 1.000, least of all as a load.
+            if len(set(texts)) == len(texts) and not any(re.fullmatch(r"1\.0+", text) for text in texts):
                 break
         return texts
 

@@ -56,9 +56,7 @@ class LiveExplorer:
 def show_live(canvas: Canvas, sliders: dict[str, Slider], caption: str, alt: str) -> None:
     """Show the widgets, or a plain picture if there are no sliders, and then the caption."""
     if sliders:
-        explorer = LiveExplorer(canvas, sliders)
-        explorer.image.tooltip = alt
-        display(explorer.box)
+        display(LiveExplorer(canvas, sliders).box)
     else:
         bundle = {"image/png": base64.b64encode(png(canvas.frame({}))).decode(), "text/plain": alt}
         display(bundle, metadata={"image/png": {"width": DISPLAY_WIDTH}}, raw=True)

@@ -20,7 +20,12 @@ MAY_IMPORT = {
 
 
 def imported(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+    """What a module imports when it runs, and so not under ``if TYPE_CHECKING``."""
+    tree = ast.parse(path.read_text("utf-8"))
+    tree.body = [
+        n for n in tree.body if not (isinstance(n, ast.If) and ast.unparse(n.test) == "TYPE_CHECKING")
+    ]
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):

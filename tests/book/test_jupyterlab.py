@@ -102,7 +102,7 @@ def test_lab_is_private_and_shows_no_raw_markup(browser, sample, tmp_path):
             assert notebook.locator("mjx-merror").count() == 0
             assert "It starts at 1" not in notebook.inner_text(), "the solution should stay folded"
             assert "Balance the flows" not in notebook.inner_text(), "the proof should stay folded"
-            assert seen.outside == []
+            assert (seen.outside, seen.errors) == ([], [])
 
 
 def test_a_chapter_runs_in_lab(browser, site, tmp_path):
