@@ -117,7 +117,7 @@ class ModulatedQueue:
 
     @cached_property
     def _solution(self) -> Solution:
-        return Solution(*self._stable_traffic())
+        return Solution(self._stable_traffic())
 
     @cached_property
     def _workloads(self) -> dict[int | None, ModulatedLaw]:

@@ -1,9 +1,9 @@
 """The environment as an idle server sees it, which gives the idle probabilities of a modulated queue.
 
 Cut the busy periods out of time. What is left of the environment is a Markov chain, with a generator U.
-The environment also moves by exp(U x) while the workload falls by x, so that, row by row,
-
-    U[i] = Q[i] + rate[i] * (E exp(U B_i) - I)[i].
+The environment also moves by exp(U x) while the workload falls by x. So U = Q + A U, where row i of A is that
+of rates[i] * E (integral of exp(U x) from 0 to B_i): the rate at which work that came in state i is cleared
+in each state, if the latest work is served first.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,96 +11,97 @@ from functools import cache
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy import special
+from scipy import linalg, special
 
 from qlib.errors import warn_accuracy
 from qlib.laws.base import Law
 from qlib.numerics.generators import with_diagonal
+from qlib.simulation.modulated import Traffic
 from qlib.validation import Array
 
-# From U, two matrices. Their rows i are those of E exp(U B_i), and of the mean integral of exp(U x) to B_i.
-Averages = Callable[[Array], Array]
+Clearing = Callable[[Array], Array]  # from U to A, for one job of each state
 
-_MAX_ITERATIONS = 500
+_MAX_ITERATIONS = 100
 _POWERS = np.arange(26)
 
 
-def solve_idle_chain(generator: Array, rates: Array, laws: Sequence[Law]) -> tuple[Array, Array]:
-    """Return U, and the work brought by state i, per unit of time in it, that is cleared in state j.
-
-    "Cleared" is in last-come-first-served order: the moment when the workload falls back through that level.
-    """
-    size = len(rates)
-    chain = with_diagonal(generator + rates[:, None] / size)
+def solve_idle_chain(traffic: Traffic) -> tuple[Array, Array]:
+    """Return U and A."""
+    generator, pi, rates, laws = traffic
+    # From a chain that is too fast, the iteration comes down to the one solution without negative rates.
+    chain = with_diagonal(generator + rates.max() * pi)
     mixtures = [law.erlang_mixture for law in laws]
-    if size <= 30 and all(parts is not None and parts[1].sum() <= 16 for parts in mixtures):
-        chain, cleared, error, _ = _iterate(generator, rates, _by_resolvents(laws), chain)
+    if pi.size <= 30 and all(parts is not None and parts[1].sum() <= 16 for parts in mixtures):
+        chain, cleared, errors = _iterate(traffic, _by_resolvents(laws), chain)
+        error = errors[-1]
     else:
-        step = min(1 / (rates - np.diag(generator)).max(), *(law.mean() for law in laws))
+        step = min(1 / (rates.max() - np.diag(generator).min()), *(law.mean() for law in laws))
         for degree in (24, 48, 96, 192, 384):
-            averages = _by_interpolation(laws, step, degree)
-            chain, cleared, error, first_error = _iterate(generator, rates, averages, chain)
-            if degree > 24 and first_error < 1e-12:
+            chain, cleared, errors = _iterate(traffic, _by_interpolation(laws, step, degree), chain)
+            error = max(errors[0], errors[-1])
+            if error < 1e-10 or errors[-1] > errors[0] / 10:
                 break
-        else:
-            error = max(error, first_error)
-    if not error < 1e-11:
-        warn_accuracy(f"the equation for the idle probabilities holds only to {error:.0e}")
-    return chain, rates[:, None] * cleared
+    if not error < 1e-9:
+        warn_accuracy(f"the idle probabilities, and all that follows from them, may be off by {error:.0e}")
+    return chain, cleared
 
 
-def _iterate(
-    generator: Array, rates: Array, averages: Averages, chain: Array
-) -> tuple[Array, Array, float, float]:
-    """Find the fixed point, with Anderson's acceleration. Also return the last and the first residual.
+def _iterate(traffic: Traffic, clearing: Clearing, chain: Array) -> tuple[Array, Array, list[float]]:
+    """Return U, A and the relative size of each correction.
 
-    Every iterate is a generator, so a load near 1 does not slow the convergence.
+    Plain substitution crawls in a slow environment. So each correction is the one that Newton's method would
+    make if the jobs were exponential, and Anderson's mixing of the last few makes up for their not being so.
     """
-    floor = 1e-3 * generator[generator > 0].min(initial=rates.max())
-    images: list[Array] = []
-    residuals: list[Array] = []
-    errors: list[float] = []
+    generator, pi, rates, laws = traffic
+    identity, means = np.eye(pi.size), np.array([law.mean() for law in laws])
+    history: list[tuple[Array, Array]] = []
+    errors = [1.0]
     for _ in range(_MAX_ITERATIONS):
-        ended, cleared = np.maximum(averages(chain), 0)
-        image = with_diagonal(generator + rates[:, None] * ended)
-        scale = (np.abs(image) + floor).ravel()
-        images, residuals = [*images[-8:], image.ravel()], [*residuals[-8:], (image - chain).ravel()]
-        errors.append(np.abs(residuals[-1] / scale).max())
-        stalled = len(errors) > 3 and min(errors[-3:]) > min(errors[:-3]) / 2
-        if errors[-1] < 1e-15 or (stalled and errors[-1] < 1e-13):
+        cleared, exits = rates[:, None] * np.maximum(clearing(chain), 0), -np.diag(chain)
+        if errors[-1] > 0.1:
+            s = np.maximum(exits, 1e-6 / means)
+            tails = np.array([law.tail_transform(point) for law, point in zip(laws, s, strict=True)])
+            like, history = (s * tails / (means - tails))[:, None], []  # rates of like exponential laws
+        residual = with_diagonal(generator + (cleared - identity) @ chain)
+        # Adding pi to the rows changes no solution, and keeps the equation regular as the load nears 1.
+        left, right = like * (identity - cleared), like.min() * pi - chain
+        change = with_diagonal(linalg.solve_sylvester(left, right, like * residual - residual @ chain))
+        scale = (np.abs(chain) + 1e-2 * exits[:, None]).ravel() + 1e-300
+        errors.append(np.abs(change.ravel() / scale).max())
+        if errors[-1] < 1e-14 or 1e-10 > errors[-1] > errors[-2] / 2:
             break
-        chain = image
-        if len(images) > 1:
-            changes = np.diff(residuals, axis=0) / scale
-            lengths = np.linalg.norm(changes, axis=1) + 1e-300
-            mix = np.linalg.lstsq(changes.T / lengths, residuals[-1] / scale, rcond=1e-10)[0] / lengths
-            leap = image - (mix @ np.diff(images, axis=0)).reshape(image.shape)
-            # The equation has other solutions, but they have negative rates.
-            chain = with_diagonal(np.clip(leap, np.maximum(image / 4, generator), 4 * image))
-    return image, cleared, errors[-1], errors[0]
+        history = [*history[-5:], (change.ravel(), (chain + change).ravel())]
+        if len(history) > 1:
+            changes, targets = np.diff(history, axis=0).swapaxes(0, 1)
+            lengths = np.linalg.norm(changes / scale, axis=1) + 1e-300
+            mix = np.linalg.lstsq((changes / scale).T / lengths, change.ravel() / scale, rcond=1e-10)[0]
+            change = change - (mix / lengths @ targets).reshape(chain.shape)
+        chain = with_diagonal(np.maximum(chain + change, np.maximum(generator, chain / 10)))
+    return chain, cleared, errors[1:]
 
 
-def _by_resolvents(laws: Sequence[Law]) -> Averages:
+def _by_resolvents(laws: Sequence[Law]) -> Clearing:
     """Closed forms for Erlang mixtures: over one phase of rate mu, the chain moves by mu / (mu - U)."""
     parts = [np.array(law.erlang_mixture) for law in laws]
     weights, phases, speeds = np.hstack(parts)
     identity = np.eye(len(laws))
     owner = np.repeat(identity, [part.shape[1] for part in parts], axis=0)
+    shares = [(weights * (phases > phase) / speeds)[:, None] for phase in range(int(phases.max()))]
 
-    def averages(chain: Array) -> Array:
-        move = np.linalg.inv(identity - chain / speeds[:, None, None])
+    def clearing(chain: Array) -> Array:
+        # The transpose needs no pivoting, which keeps the digits of the tiny entries.
+        move = np.linalg.inv(identity - chain.T / speeds[:, None, None]).swapaxes(1, 2)
         move /= move.sum(axis=2, keepdims=True)
-        rows, total = owner[:, None, :], np.zeros((2, *owner.shape))
-        for phase in range(1, int(phases.max()) + 1):
+        rows, total = owner[:, None, :], np.zeros(owner.shape)
+        for share in shares:
             rows = rows @ move
-            shares = np.array([phases == phase, (phases >= phase) / speeds]) * weights
-            total += shares[:, :, None] * rows[:, 0]
+            total += share * rows[:, 0]
         return owner.T @ total
 
-    return averages
+    return clearing
 
 
-def _by_interpolation(laws: Sequence[Law], step: float, degree: int) -> Averages:
+def _by_interpolation(laws: Sequence[Law], step: float, degree: int) -> Clearing:
     """Any laws: interpolate exp(U x) on [0, step] and on each doubling of it, where it is the last squared.
 
     Nothing is diagonalised, so repeated eigenvalues do no harm, and the cost is free of the number of atoms.
@@ -108,38 +109,38 @@ def _by_interpolation(laws: Sequence[Law], step: float, degree: int) -> Averages
     octaves = 2 + max(0, int(np.log2(max(law.edges[-1] for law in laws) / step) + 1))
     edges = np.append(0.0, step * 2.0 ** np.arange(octaves))
     by_law = {law: _node_weights(law, edges, degree) for law in set(laws)}
-    weights = np.array([by_law[law] for law in laws]).transpose(2, 0, 1, 3)  # octave, state, average, node
-    later = np.cumsum(weights.sum(axis=3)[::-1], axis=0)[::-1]
+    weights = np.stack([by_law[law] for law in laws], axis=1)  # octave, state, node
+    later = np.cumsum(weights.sum(axis=2)[::-1], axis=0)[::-1]
     x = (np.array([[1], [3]]) + chebyshev.chebpts1(degree)).reshape(-1, 1) / 2
     poisson = np.exp(-x) * x**_POWERS / special.factorial(_POWERS)
 
-    def averages(chain: Array) -> Array:
+    def clearing(chain: Array) -> Array:
         powers, jump = [np.eye(len(chain))], np.eye(len(chain)) + step * chain
         for _ in _POWERS[1:]:
             powers.append(powers[-1] @ jump)
         first, moves = np.split(np.tensordot(poisson, powers, 1), 2)
-        total = weights[0] @ first.swapaxes(0, 1)
+        total = np.einsum("in,nij->ij", weights[0], first)
         for octave in range(1, octaves):
             moves /= moves.sum(axis=2, keepdims=True)
             if (np.ptp(moves[0], axis=0) <= 1e-13 * moves[0, 0]).all():  # the start is forgotten
-                return (total + later[octave, :, :, None] * moves[-1, 0]).swapaxes(0, 1)
-            total += weights[octave] @ moves.swapaxes(0, 1)
-            moves = moves @ moves
+                return total + np.outer(later[octave], moves[-1, 0])
+            total += np.einsum("in,nij->ij", weights[octave], moves)
             moves[moves < 1e-150] = 0.0  # subnormal numbers are slow
-        return total.swapaxes(0, 1)
+            moves = moves @ moves
+        return total
 
-    return averages
+    return clearing
 
 
 @cache
-def _chebyshev_maps(degree: int) -> tuple[Array, Array]:
-    """The coefficients of the interpolating polynomial of each node, and those of its integral from -1."""
+def _integrals(degree: int) -> Array:
+    """Chebyshev coefficients of the integral, from -1, of each node's interpolating polynomial."""
     basis = np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(degree), degree - 1))
-    return basis, chebyshev.chebint(basis, lbnd=-1)
+    return chebyshev.chebint(basis, lbnd=-1)
 
 
 def _node_weights(law: Law, edges: Array, degree: int) -> Array:
-    """Weights on the Chebyshev nodes of each panel, for E g(B) and for the mean integral of g up to B."""
+    """Weights on the Chebyshev nodes of each panel, for the mean integral of a function from 0 to B."""
     half = np.diff(edges)[:, None] / 2
     nodes, chances = law.rule((edges[:-1, None] + half * np.linspace(0, 2, degree // 12 + 1)).ravel())
     panel = np.clip(np.searchsorted(edges, nodes) - 1, 0, len(half) - 1)
@@ -149,8 +150,7 @@ def _node_weights(law: Law, edges: Array, degree: int) -> Array:
         moments[:, order] = np.bincount(panel, current, len(half))
         current, previous = 2 * position * current - previous, current
     beyond = np.cumsum(np.append(moments[1:, 0], 0.0)[::-1])[::-1]
-    basis, integrals = _chebyshev_maps(degree)
-    weights = np.array([moments[:, :-1] @ basis, half * ((moments + beyond[:, None]) @ integrals)])
+    weights = half * ((moments + beyond[:, None]) @ _integrals(degree))
     if np.isfinite(law.tail_index):  # a very heavy tail has some of its mean past the last node
-        weights[1, -1, -1] += law.mean() - weights[1].sum()
+        weights[-1, -1] += law.mean() - weights.sum()
     return weights

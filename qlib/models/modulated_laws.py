@@ -1,7 +1,7 @@
 """The stationary laws of a modulated queue: moments from the balance equations, the rest by inversion."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from qlib.laws.results import MixedLaw
 from qlib.models.modulated_idle import solve_idle_chain
 from qlib.numerics.generators import solve_poisson, stationary
 from qlib.numerics.inversion import FIRST_TERMS, Grid, Series
+from qlib.simulation.modulated import Traffic
 from qlib.validation import Array
 
 _ROUNDING = 4e-16
@@ -23,14 +24,17 @@ _PAIRED_ATOMS = 400
 class Solution:
     """What the laws of one stable queue share. Each vector has an entry for each state."""
 
-    def __init__(self, generator: Array, pi: Array, rates: Array, laws: Sequence[Law]) -> None:
-        self.generator, self.pi, self.rates, self.laws = generator, pi, rates, laws
+    def __init__(self, traffic: Traffic) -> None:
+        self.generator, self.pi, self.rates, self.laws = generator, pi, _, _ = traffic
         self.loads = self.job_moments(1)
         self.slack = 1 - pi @ self.loads
         if self.slack < 2e-8:
             warn_accuracy(f"the load is within {self.slack:.0e} of 1, where its rounding error matters")
-        chain, cleared = solve_idle_chain(generator, rates, laws)
+        chain, cleared = solve_idle_chain(traffic)
         self.idle, self.busy = self.slack * stationary(chain), pi @ cleared
+        # The net flow of busy probability into each state, from whichever side has less to cancel.
+        side = self.busy if self.slack > 0.5 else -self.idle
+        self.inflow, self.turnover = side @ generator, np.abs(side) @ np.abs(generator)
         # busy - pi * loads, without the subtraction that a slow environment would make ruinous.
         np.fill_diagonal(cleared, 0.0)
         self.carried = pi @ cleared - pi * cleared.sum(axis=1)
@@ -106,6 +110,7 @@ class ModulatedLaw(MixedLaw):
         self._queue, self._weights = solution, weights / (solution.pi @ weights)
         self._atom, self._mass = solution.idle @ self._weights, solution.busy @ self._weights
         self._onsets = solution.idle * solution.rates * self._weights
+        self._rough = np.array([law.erlang_mixture is None for law in solution.laws])
         self._octaves: dict[float, tuple[Series, Array, Array]] = {}
 
     def mean(self) -> float:
@@ -146,13 +151,13 @@ class ModulatedLaw(MixedLaw):
         queue, tail = self._queue, kind != "pdf"
         series, corners, bends = self._octave(horizon)
         exact = sum(
-            onset * (law.excess(x) if tail else law.sf(x))
-            for onset, law in zip(self._onsets, queue.laws, strict=True)
+            self._onsets[i] * (queue.laws[i].excess(x) if tail else queue.laws[i].sf(x))
+            for i in np.flatnonzero(self._rough)
         )
         passed = np.searchsorted(corners, x)
         a, b, c = (np.append(0.0, np.cumsum(bends * corners**power))[passed] for power in range(3))
         exact = exact + (b * x - (a * x * x + c) / 2 if tail else a * x - b)
-        unit = self._mass / (1 if tail else x) * np.ones(x.size)
+        unit = self._mass / (np.ones(x.size) if tail else np.maximum(x, self._scale()))
 
         terms, pending = FIRST_TERMS, np.ones(x.size, bool)
         values, noise = series.sum(x, terms // 2, tail)
@@ -182,7 +187,7 @@ class ModulatedLaw(MixedLaw):
             tilt = queue.decay_rate if light and not near.any() and horizon > self._scale() else 0.0
             series = Series(
                 partial(self._smooth_transform, corners[near], bends[near]),
-                self._mass - (queue.idle * queue.loads) @ self._weights,
+                self._mass - (queue.idle * queue.loads * self._rough) @ self._weights,
                 horizon,
                 tilt,
             )
@@ -193,7 +198,7 @@ class ModulatedLaw(MixedLaw):
     def _corners(self) -> tuple[Array, Array]:
         """Where atoms make the density's slope jump, and by how much: the transform's terms in 1 / s**2."""
         queue, weights = self._queue, self._weights
-        switched = queue.idle * (queue.generator @ weights) - queue.busy @ queue.generator * weights
+        switched = queue.idle * (queue.generator @ weights) - queue.inflow * weights
         corners, bends = [np.zeros(0)], [np.zeros(0)]
         for law, pair, single in zip(
             queue.laws, self._onsets * queue.rates, switched * queue.rates, strict=True
@@ -218,11 +223,11 @@ class ModulatedLaw(MixedLaw):
             return grid.complement(*law.atoms) / s if many and law.atoms else law.tail_transform(s)
 
         work, anchor = queue.work(tail_transform), queue.pi.argmax()
-        source = s[:, None] * work * queue.idle + queue.busy @ queue.generator
-        gross = np.abs(s[:, None] * work) * queue.pi + queue.busy @ np.abs(queue.generator)
+        source = s[:, None] * work * queue.idle + queue.inflow
+        gross = np.abs(s[:, None] * work) * queue.pi + queue.turnover
         source[:, anchor], gross[:, anchor] = work @ queue.idle, np.abs(work) @ queue.pi
         response = queue.solve(s, work, self._weights)
-        values = (source * response).sum(axis=1) - work @ (queue.idle * self._weights)
+        values = (source * response).sum(axis=1) - work @ (queue.idle * self._rough * self._weights)
         noise = (gross * np.abs(response)).sum(axis=1) + np.abs(bends).sum() / np.abs(s) / np.abs(s)
         if corners.size:
             values -= (bends.sum() - grid.complement(corners, bends)) / s / s
