@@ -10,8 +10,8 @@ from qlib.errors import warn_accuracy
 from qlib.simulation.estimates import Estimate, ratio_estimate
 from qlib.simulation.lanes import Block, Observed, Seed, State, Tallies, as_generator, run_lanes
 from qlib.simulation.paths import SamplePath, checked_duration
-from qlib.simulation.tallies import SimulatedCountLaw, SimulatedMixedLaw
-from qlib.validation import Array, integer
+from qlib.simulation.tallies import GROUPS, SimulatedCountLaw, SimulatedMixedLaw, Tally
+from qlib.validation import integer
 
 if TYPE_CHECKING:
     from qlib.models.costs import Costs
@@ -37,28 +37,23 @@ class _Arrivals(_Lanes):
     """
 
     def start(self, lanes: int, generator: np.random.Generator) -> State:
-        return np.full(lanes, float(self.home)), np.zeros(lanes, bool)
+        return np.full(lanes, self.home + 1.0 - self.lower), np.zeros(lanes, bool)
 
     def advance(self, state: State, steps: int, generator: np.random.Generator) -> Block:
-        count, fast = state
+        height, fast = state  # how far above `lower` the next arrival will leave the queue
         slow_toll, fast_toll = math.log1p(1 / self.slow), math.log1p(1 / self.fast)
-        funds = generator.standard_exponential((steps, len(count))) / fast_toll
-        found, found_fast = np.empty(funds.shape, np.int64), np.empty(funds.shape, bool)
-        for step, fund in enumerate(funds):
-            count = count + 1
-            fast = fast | (count >= self.upper)
-            to_slow = (count - self.lower) * fast
-            served = np.minimum(fund, to_slow)
-            fast = fund < to_slow
-            count = np.maximum(count - np.floor(served + (fund - served) * (fast_toll / slow_toll)), 0)
-            found[step], found_fast[step] = count, fast
-        observed = {
-            "all": Observed(found, 1.0),
-            "fast": Observed(found, found_fast),
-            "slow": Observed(found, ~found_fast & (found > 0)),
-            "is fast": Observed(found_fast, 1.0),
-        }
-        return Block((count, fast), np.ones(found.shape, np.int8), found == self.home, observed)
+        funds = generator.standard_exponential((steps, len(height)))
+        if_fast, if_slow = funds / fast_toll, np.divide(funds, slow_toll, out=funds)
+        heights, found_fast = np.empty(funds.shape), np.empty(funds.shape, bool)
+        empty, saving = np.full(len(height), 1.0 - self.lower), 1 - fast_toll / slow_toll
+        for step in range(steps):
+            fast_services = height * (fast | (height >= self.upper - self.lower))
+            fast = np.less(if_fast[step], fast_services, out=found_fast[step])
+            served = np.floor(np.minimum(if_fast[step], if_slow[step] + saving * fast_services))
+            height = np.maximum(height - served + 1, empty, out=heights[step])
+        found = heights.astype(np.int32) + (self.lower - 1)
+        observed = {"state": Observed(2 * found + found_fast, 1.0)}
+        return Block((height, fast), np.ones(found.shape, np.int8), found == self.home, observed)
 
 
 class _Services(_Lanes):
@@ -108,9 +103,14 @@ class HysteresisRun:
         integer("upper, in a simulation,", queue.upper, 1, MAX_UPPER)
         generator, lanes = as_generator(rng), _Arrivals(queue)
         self._queue, self._asked = queue, customers
-        self._tallies = run_lanes(lanes.start, lanes.advance, customers, generator)
+        tallies = run_lanes(lanes.start, lanes.advance, customers, generator)
+        # How many arrivals found each length (rows), in each group of lanes (columns).
+        states = tallies.histogram("state")
+        states = np.pad(states, ((0, len(states) % 2 + 2 * queue.upper), (0, 0)))
+        self._slow, self._fast = states[::2], states[1::2]
+        self._everyone = states.sum(axis=0)
         self._waiting_seed = int(generator.integers(2**63))
-        self.customers = self._tallies.customers
+        self.customers = tallies.customers
 
     def __repr__(self) -> str:
         return f"<HysteresisRun: {self.customers:,} customers>"
@@ -119,9 +119,15 @@ class HysteresisRun:
         """The number of customers; with `given`, while the server is busy at that rate."""
         if given not in (None, "slow", "fast"):
             raise ValueError(f"given must be 'slow', 'fast' or None, got {given!r}")
-        if not self._counts(given or "all").any():
+        lengths = np.indices(self._slow.shape)[0]
+        counts = {None: self._slow + self._fast, "slow": self._slow * (lengths > 0), "fast": self._fast}[
+            given
+        ]
+        if not counts.any():
             raise ValueError(f"given={given!r} needs a run in which some arrival found the server {given}")
-        return self._tallies.law(given or "all")
+        tally = Tally(GROUPS, lengths.dtype)
+        tally.add(np.arange(GROUPS), Observed(lengths, counts), None)
+        return SimulatedCountLaw(tally)
 
     def waiting_time(self) -> SimulatedMixedLaw:
         """The wait before service. The first call makes a second run, which keeps the arrival times."""
@@ -129,34 +135,25 @@ class HysteresisRun:
 
     def fast_fraction(self) -> Estimate:
         """The share of time at the fast rate."""
-        return self._tallies.mean("is fast")
+        return ratio_estimate(self._fast.sum(axis=0), self._everyone, probability=True)
 
     def switch_rate(self) -> Estimate:
         """Switches from slow to fast per unit of time."""
-        everyone = self._counts("all").sum(axis=0)
-        return ratio_estimate(self._switches() * self._queue.arrival_rate, everyone)
+        return ratio_estimate(self._slow[self._queue.upper - 1] * self._queue.arrival_rate, self._everyone)
 
     def cost_parts(self, costs: "Costs") -> Any:
         """The cost per unit of time, as `CostParts` of estimates."""
-        parts, everyone = self._paid(costs), self._counts("all").sum(axis=0)
-        return type(parts)(*(ratio_estimate(part, everyone) for part in parts))
+        parts = self._paid(costs)
+        return type(parts)(*(ratio_estimate(part, self._everyone) for part in parts))
 
     def average_cost(self, costs: "Costs") -> Estimate:
         """The cost per unit of time."""
-        return ratio_estimate(sum(self._paid(costs)), self._counts("all").sum(axis=0))
+        return ratio_estimate(sum(self._paid(costs)), self._everyone)
 
     @cached_property
     def _waits(self) -> Tallies:
         lanes = _Services(self._queue)
         return run_lanes(lanes.start, lanes.advance, self._asked, self._waiting_seed)
-
-    def _counts(self, name: str) -> Array:
-        """How many arrivals found each length (rows), in each group of lanes (columns)."""
-        return self._tallies._tallies[name].histogram
-
-    def _switches(self) -> Array:
-        edge = slice(self._queue.upper - 1, self._queue.upper)
-        return (self._counts("all")[edge] - self._counts("fast")[edge]).sum(axis=0)
 
     def _paid(self, costs: "Costs") -> Any:
         if not hasattr(costs, "_pay"):
@@ -164,14 +161,14 @@ class HysteresisRun:
         queue, pay = self._queue, costs._pay
         if costs._congestion_sum(queue.arrival_rate, queue.fast_rate, warn=False) == math.inf:
             warn_accuracy("the long-run congestion cost is infinite, which no simulation can show")
-        above = self._counts("all")[queue.upper + 1 :]
+        above = self._fast[queue.upper + 1 :]
         return costs._Parts(
-            operating=pay("operating", queue.slow_rate) * self._counts("slow").sum(axis=0)
-            + pay("operating", queue.fast_rate) * self._counts("fast").sum(axis=0),
-            switching=pay("switching", queue.fast_rate) * queue.arrival_rate * self._switches(),
+            operating=pay("operating", queue.slow_rate) * self._slow[1:].sum(axis=0)
+            + pay("operating", queue.fast_rate) * self._fast.sum(axis=0),
+            switching=pay("switching", queue.fast_rate) * queue.arrival_rate * self._slow[queue.upper - 1],
             congestion=np.array([pay("congestion", n + 1, float(row.any())) for n, row in enumerate(above)])
             @ above,
-            idle=costs.idle * self._counts("all")[0],
+            idle=costs.idle * self._slow[0],
         )
 
 
