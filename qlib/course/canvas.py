@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
@@ -15,6 +16,7 @@ from qlib.course.style import DOTS_PER_INCH, MAX_PANELS, STYLE, WIDTH_INCHES
 from qlib.errors import UnstableQueueError
 from qlib.validation import integer
 
+SHADE_DISTANCE = 18  # between colours, on the scale of 0 to 255
 UNSTABLE = "At this setting the queue is unstable: it grows without bound and has no stationary law."
 
 
@@ -52,6 +54,24 @@ class Canvas:
             self.positions = [ax.get_position(original=True).frozen() for ax in self.figure.axes]
         for ax, position in zip(self.figure.axes, self.positions, strict=True):
             ax.set_position(position)
+
+
+def fewer_colors(frame: Image.Image) -> Image.Image:
+    """Halve the weight of a frame by merging the shades that only smooth the edges of lines and letters."""
+    counted: Any = frame.getcolors(frame.width * frame.height)
+    colors = np.array([color for _, color in sorted(counted, reverse=True)])
+    palette, distance = [], np.full(len(colors), np.inf)
+    while len(palette) < 256 and distance.max() > SHADE_DISTANCE:
+        # The commonest colours are those of lines and areas. After them, take the one that is worst served.
+        palette.append(colors[len(palette) if len(palette) < 12 else distance.argmax()])
+        distance = np.minimum(distance, np.linalg.norm(colors - palette[-1], axis=1))
+    shades = np.array(palette, dtype=np.uint8)
+    model = Image.new("P", (1, 1))
+    model.putpalette(shades.tobytes())
+    reduced = frame.quantize(palette=model, dither=Image.Dither.NONE)
+    shades[shades.min(axis=1) >= 249] = 255  # Pillow matches roughly, and could tint the background
+    reduced.putpalette(shades.tobytes())
+    return reduced
 
 
 def webp(frame: Image.Image) -> bytes:

@@ -165,7 +165,9 @@ class Paper:
     ) -> None:
         from IPython.display import display
 
-        subject = ", ".join(results) + (" of the paper" if self.key else "")
+        subject = ", ".join(results)
+        if self.key and any(map(str.isdigit, subject)):
+            subject += " in the paper"  # the book has numbers of its own
         title = f"{subject}{', mended' if says else ''}: checked against {against}"
         record = {"kind": kind, "paper": self.key, "results": results, "against": against, "says": says}
         lines = ["| " + " | ".join(map(to_markdown, row)) + " |" for row in table]

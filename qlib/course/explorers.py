@@ -100,7 +100,7 @@ def explore(
     """
     from IPython.display import display
 
-    from qlib.course.canvas import Canvas, png, webp
+    from qlib.course.canvas import Canvas, fewer_colors, png, webp
 
     for name, text in {"caption": caption, "alt": alt}.items():
         if not isinstance(text, str) or not text.strip():
@@ -125,9 +125,8 @@ def explore(
     for values in itertools.product(*(slider.values for slider in static.values())):
         setting = start | dict(zip(static, values, strict=True))
         if setting == start or wanted == "all":
-            frames.append(
-                base64.b64encode(webp(first if setting == start else canvas.frame(setting))).decode()
-            )
+            frame = first if setting == start else canvas.frame(setting)
+            frames.append(base64.b64encode(webp(fewer_colors(frame))).decode())
     record = {
         "kind": "figure",
         "caption": caption,

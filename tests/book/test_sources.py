@@ -11,7 +11,7 @@ from tests.book.pages import CHAPTERS, PAGES, ROOT, source
 CODE = re.compile(r"^```\{code-cell\}.*\n(?::.*\n)*((?s:.*?))^```$|\{eval\}`([^`]+)`", re.MULTILINE)
 
 # In a notebook a name is reused, a last expression is shown, and formulas are lambdas in the paper's letters.
-NOTEBOOK_HABITS = "B018,E402,E731,E741,F811,I001"
+NOTEBOOK_HABITS = "B018,B905,E402,E731,E741,F811,I001"
 
 
 def test_every_page_is_in_the_table_of_contents():

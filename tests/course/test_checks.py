@@ -32,7 +32,7 @@ def estimate(mean, error):
 def test_a_check_shows_its_worst_entry(shown):
     check([1, 2.0002, 3.00003], [1, 2, 3], rtol=1e-3)
     assert shown[0]["table"][1] == ["x (worst of 3)", "2.0002", "2", "1e-04"]
-    assert shown[0]["title"] == "(1) of the paper: checked against a sum"
+    assert shown[0]["title"] == "(1) in the paper: checked against a sum"
 
 
 @pytest.mark.parametrize(

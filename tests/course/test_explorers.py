@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from qlib.course import Slider, explore, still
-from qlib.course.canvas import UNSTABLE, Canvas
+from qlib.course.canvas import UNSTABLE, Canvas, fewer_colors
 from qlib.course.explorers import BUILD_VARIABLE
 from qlib.course.live import LiveExplorer
 from qlib.errors import AccuracyWarning, UnstableQueueError
@@ -49,6 +49,22 @@ def test_a_frame_owes_nothing_to_the_frames_before_it():
     assert canvas.frame({"slope": 0}).tobytes() != first
     canvas.frame({"slope": 3})
     assert canvas.frame({"slope": 1}).tobytes() == first
+
+
+def test_fewer_colors_keep_the_background_and_pale_areas():
+    def draw(ax):
+        line(ax)
+        ax.axvspan(0.1, 0.3, color="grey", alpha=0.08)
+        ax.imshow([np.linspace(0, 1, 200)], extent=(0.5, 1, 0, 3), aspect="auto")
+        ax.set_xlim(0, 1)
+
+    frame = Canvas(draw, panels=1).frame({})
+    before, after = np.asarray(frame, dtype=int), np.asarray(fewer_colors(frame).convert("RGB"), dtype=int)
+    assert np.abs(after - before).max() <= 24
+    assert (after[(before == 255).all(axis=2)] == 255).all()
+    pale = (before == 245).all(axis=2) | (before == 244).all(axis=2)
+    assert pale.mean() > 0.05
+    assert np.abs(after[pale] - before[pale]).max() <= 4
 
 
 def test_the_axes_hold_still():

@@ -79,7 +79,7 @@ def _block(element: Tag) -> str:
     if re.fullmatch(r"h\d", name):
         return f"{'#' * int(name[1])} {line(element.children)}"
     if name in ("ul", "ol"):
-        start = int(str(element.get("start", 1)))
+        start = int(str(element.get("start", "1")))
         items = enumerate(element.find_all("li", recursive=False), start)
         marks = ((f"{n}. " if name == "ol" else "- ", item) for n, item in items)
         return "\n".join(_indented(blocks(item.children), mark, " " * len(mark)) for mark, item in marks)

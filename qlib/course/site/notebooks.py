@@ -40,8 +40,8 @@ class NotebookWriter:
             if "cell" in kinds:
                 self.code(element)
             elif "exercise" in kinds:
-                title, body = box(element)
-                self.heading(f"{'#' * (self.level + 1)} {title}\n\n{anchors(element)}")
+                name, body = box(element)
+                self.heading(f"{'#' * (self.level + 1)} {name}\n\n{anchors(element)}")
                 self.walk(body)
             elif "solution" in kinds:
                 # Only a heading can fold cells of code, and it folds all up to the next heading.

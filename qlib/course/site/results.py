@@ -29,7 +29,7 @@ class PaperDirective(SphinxDirective):
         folder = Path(self.env.doc2path(self.env.docname)).parent / "results"
         if not (folder / f"{paper}.yml").exists():
             raise self.error(f"{folder / paper}.yml must list the results of the paper {paper!r}")
-        listed = {}
+        listed: dict[str, str] = {}
         for path in [folder / f"{paper}.yml", *sorted(folder.glob(f"{paper}-*.yml"))]:  # one for each chapter
             listed |= yaml.load(path.read_text("utf-8"), yaml.BaseLoader)  # which reads everything as text
         self.env.note_reread()
