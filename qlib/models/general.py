@@ -89,7 +89,10 @@ class GeneralWorkloadQueue:
         return simulate_general(self._gaps, self._drain(), self._law, self._overloaded_to, customers, rng)
 
     def sample_path(self, duration: float, rng: Seed = None, *, start: float = 0.0) -> SamplePath:
-        """One path, from an arrival at time 0 that finds the workload `start`. It need not be stable."""
+        """One path, from an arrival at time 0 that finds the workload `start`.
+
+        The queue need not be stable. The path is for drawing: its curves are polygons.
+        """
         return general_path(self._gaps, self._drain(), self._law, nonnegative("start", start), duration, rng)
 
     @cached_property
@@ -105,7 +108,8 @@ class GeneralWorkloadQueue:
 
     def _survey(self) -> tuple[Array, Array]:
         """Workloads and the load at each, as far out as floating point lets the user's functions go."""
-        levels, speed, loads = typical_size(self._law) * _LADDER, checked_speed(self.speed), []
+        levels, speed = typical_size(self._law) * _LADDER, checked_speed(self.speed)
+        loads: list[Array] = []
         for part in np.array_split(levels, levels.size // 8):
             try:
                 gaps = self._gaps.mean(part)

@@ -71,7 +71,8 @@ def replay(
         raise ValueError(f"overflow must be 'spill' or 'refuse', got {overflow!r}")
     first = next(iter(arrival_times))  # type: ignore[arg-type]
     end = times[-1] if until is None else _time_until(until, first, times[-1], time_unit)
-    scale = float(sizes[sizes > 0].mean()) if sizes.any() else start or 1.0
+    jobs = sizes[sizes > 0] if sizes.any() else np.array([start or 1.0])
+    scale = float(min(jobs.mean(), np.quantile(jobs, 0.9, method="lower")))  # one giant must not set it
     drain = Drain(checked_speed(speed), scale, checked_breakpoints(breakpoints), capacity)
     origin = float(first) if time_unit is None and isinstance(first, numbers.Real) else 0.0
     return Replay(drain, np.r_[times, end], sizes, overflow == "spill", start, origin)

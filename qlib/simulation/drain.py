@@ -55,15 +55,17 @@ class Drain:
 
     def cover(self, workload: float) -> None:
         """Make the clocks reach ``workload``."""
-        if workload > self.top:
-            if workload > 1e300:
-                raise ValueError(f"the workload reached {workload:.3g}: job sizes must stay below 1e300")
+        if workload <= self.top:
+            return
+        if workload > 1e300:
+            raise ValueError(f"the workload reached {workload:.3g}: job sizes must stay below 1e300")
+        for room in (1, 1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 0):
+            self.top = min(workload + room * (workload + 8 * self.scale), self.capacity)
             try:
-                self.top = min(2 * workload + 8 * self.scale, self.capacity)
-                self._build()
+                return self._build()
             except ValueError:  # a rate may be undefined where the workload never goes
-                self.top = workload
-                self._build()
+                if not room:
+                    raise
 
     def _build(self) -> None:
         self.time = self.clock(np.ones_like)
@@ -108,7 +110,10 @@ class Drain:
         return 0.0 if height == -math.inf else min(workload, self.scale * math.exp(height) or SMALLEST)
 
     def path(self, times: Array, tops: Array, bottoms: Array) -> SamplePath:
-        """The path that falls from ``tops[i]`` at ``times[i]`` to ``bottoms[i]`` at ``times[i + 1]``."""
+        """The path that falls from ``tops[i]`` at ``times[i]`` to ``bottoms[i]`` at ``times[i + 1]``.
+
+        Every point lies on the path, but the longer the path, the fewer points each curve gets.
+        """
         height, gaps = self.height(tops)[:, None], np.diff(times)[:, None]
         tops, bottoms = tops[:, None], bottoms[:, None]
         reading = self.time.read(height)

@@ -111,7 +111,10 @@ class Replay:
         return float(np.mean(self.lost > 0))
 
     def path(self) -> SamplePath:
-        """The workload against time. Dates become the time since the first arrival, in `time_unit`."""
+        """The workload against time. Dates become the time since the first arrival, in `time_unit`.
+
+        It is for drawing: its curves are polygons. For averages use `workload`.
+        """
         before = self.found[:1]
         tops, bottoms = np.r_[before, self.after], np.r_[self.found, self.final_workload]
         path = self._drain.path(np.r_[0, self._times], tops, bottoms)

@@ -6,6 +6,7 @@ exponential amount (Bekker et al., Proposition 3.1), so one step leads from arri
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -36,11 +37,20 @@ class _PoissonDrain(Drain):
         super()._build()
         self.hazard = self.clock(self.arrival_rate, unit=1.0)
 
+    @cached_property
+    def rate_when_empty(self) -> float:
+        """The arrival rate at 0; if the formula is undefined there, its limit."""
+        try:
+            undefined = bool(np.isnan(self.arrival_rate.unchecked(0.0)))
+        except ValueError:  # such as math.log(0)
+            undefined = True
+        return float(self.arrival_rate(1e-9 * self.scale * undefined))
+
     def idle(self, top: Array, hazard: Array) -> Array:
         """How long the system stays empty, if it falls from the height `top` before `hazard` is used up."""
         if not top.size:
             return top
-        rate, floor = float(self.arrival_rate(0.0)), self.hazard.read(np.array(-np.inf))
+        rate, floor = self.rate_when_empty, self.hazard.read(np.array(-np.inf))
         unused = np.maximum(hazard - (self.hazard.read(top) - floor), 0)
         never = (rate == 0) | ((top > -np.inf) & (self.time.empty == -np.inf))
         return np.where(never, np.inf, unused / (rate or 1.0))
@@ -71,7 +81,7 @@ def simulate_workload(
     """
     drain = _PoissonDrain(arrival_rate, speed, job_size, breakpoints, capacity)
     mark = float(drain.height(np.array(level)))
-    if drain.hazard.empty > -np.inf and (drain.time.empty == -np.inf or arrival_rate(0.0) == 0):
+    if drain.hazard.empty > -np.inf and (drain.time.empty == -np.inf or drain.rate_when_empty == 0):
         raise ValueError("arrival_rate must not vanish at workload 0: the customers would stop coming")
 
     def start(lanes: int, generator: np.random.Generator) -> State:
@@ -135,7 +145,8 @@ def workload_path(
     """
     end, generator = checked_duration(duration, arrival_rate.constant or 0.0), as_generator(rng)
     drain = _PoissonDrain(arrival_rate, speed, job_size, breakpoints, capacity)
-    times, tops, bottoms = np.zeros(1), [float(start)], []
+    times, tops = np.zeros(1), [float(start)]
+    bottoms: list[float] = []
     while times[-1] < end:
         if len(bottoms) > MAX_PATH_EVENTS // 16:
             checked_duration(duration, len(bottoms) / max(times[-1], 1e-300))

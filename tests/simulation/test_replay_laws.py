@@ -138,3 +138,8 @@ def test_work_is_conserved(rows, power, overflow):
     assert done + run.lost.sum() + run.final_workload == pytest.approx(sizes.sum(), rel=1e-10, abs=1e-12)
     assert run.workload().cdf(1.1) + run.workload().sf(1.1) == pytest.approx(1, rel=1e-12)
     assert np.all(np.diff(run.path().times) >= 0)
+
+
+def test_one_giant_job_costs_the_others_no_digits():
+    run = qlib.replay([0, 1, 9], [2, 1, 1e14], speed=lambda x: np.where(x > 1, 4, 0.5))
+    assert run.found == pytest.approx([0, 0.625, 0], abs=1e-12)

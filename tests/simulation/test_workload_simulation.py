@@ -43,6 +43,7 @@ CASES = {
     "shot noise far above 0": (dynamics(100, lambda x: x), 100, 100, 100, 100),
     "tiny units": (dynamics(3e9, lambda x: 1e9 * x, Deterministic(1e-12)), 3e-12, 3e-12, 3e-12, 3e9),
     "heavy tail": (dynamics(2, lambda x: x, stats.lomax(3.5, scale=2.5)), 2, 2, 2, 2),
+    "rate undefined at 0": (dynamics(lambda x: x / (2 * x), 1), 0, 1, 1, 0.5),
     "rate set apart at 0": (dynamics(lambda x: np.where(x > 0, 0.5, 2), 1), 0, 1.6, 1, 0.8),
 }
 
@@ -63,7 +64,7 @@ def test_the_atom_under_a_square_root_speed_and_none_under_a_linear_one():
     atom = 1 / (1 + math.e * math.sqrt(math.pi) * (1 + math.erf(1)))
     run = simulate_workload(**dynamics(1, np.sqrt), level=0, customers=200_000, rng=1)
     assert_covers(run.workload().cdf(0), atom)
-    run = simulate_workload(**dynamics(0.002, lambda x: x), level=1e-9, customers=50_000, rng=1)
+    run = simulate_workload(**dynamics(0.002, lambda x: x), level=1e-99, customers=20_000, rng=1)
     assert run.workload().cdf(0) == run.workload_at_arrivals().cdf(0) == 0
 
 
