@@ -112,7 +112,7 @@ class _DesignedSpeed:
         with np.errstate(all="ignore"):
             upcrossings = self._from_idle * self._kernel.law.sf(held) + self._from_above_zero(held)
             speed = np.array(upcrossings / target.density(held))
-            # Outside the fitted range, go on as a power of x below it, and keep up with the arrivals above it.
+            # Go on as a power of x below the fitted range, and keep up with the arrivals above it.
             if (below := points < target.start).any():
                 near = self(target.start * np.array([1.0, 2.0]))
                 speed = np.where(below, speed * (points / target.start) ** np.log2(near[1] / near[0]), speed)
@@ -149,8 +149,8 @@ class _DesignedArrivalRate:
         negative = self._slope(points) < -job_rate * (1 + 1e-7)
         if negative.any():
             self._refuse(
-                f"from workload {points[negative][0]:.3g} on it would have to be negative, because the speed times "
-                "the target's density falls faster than the tail of a single job"
+                f"from workload {points[negative][0]:.3g} on it would have to be negative, because the "
+                "speed times the target's density falls faster than the tail of a single job"
             )
         if self._slope(np.array(target.end)) >= 0:
             self._refuse(
@@ -159,8 +159,8 @@ class _DesignedArrivalRate:
         empties = target.start * self._slope(np.array(target.start)) < 1e-6
         if empties != bool(target.idle):
             self._refuse(
-                f"the speed times the target's density {'stays positive' if empties else 'vanishes'} at 0, so "
-                f"idle_probability must be {'positive' if empties else '0'}, got {target.idle}"
+                f"the speed times the target's density {'stays positive' if empties else 'vanishes'} at 0, "
+                f"so idle_probability must be {'positive' if empties else '0'}, got {target.idle}"
             )
         start = np.array(target.start)
         self._at_zero = float(speed(start) * target.density(start)) / target.idle if empties else None
@@ -192,7 +192,8 @@ def design_speed(
 
     The level-crossing equation is solved for the speed:
 
-    .. math:: r(x) = \frac{1}{v(x)} \Big( \lambda(0) p_0 \bar G(x) + \int_0^x \lambda(y) v(y) \bar G(x - y)\,dy \Big).
+    .. math:: r(x) = \frac{1}{v(x)} \Big( \lambda(0) p_0 \bar G(x)
+        + \int_0^x \lambda(y) v(y) \bar G(x - y)\,dy \Big).
 
     Parameters
     ----------

@@ -17,7 +17,7 @@ _MAX_PANELS = 5_000
 
 
 class Slope:
-    """The derivative of `function` between `edges`, from Chebyshev series on panels that are halved as needed.
+    """The derivative of `function` between `edges`, from Chebyshev series on panels halved as needed.
 
     The first panel starts at 0. If it is still unresolved at the width `smallest`, the function is taken to
     behave as a multiple of log x there.
