@@ -58,7 +58,8 @@ class _RenewalQueue(ABC):
     def _require_stable(self) -> None:
         if self.load() >= 1:
             raise UnstableQueueError(
-                f"service_rate must exceed the arrival rate {1 / self._gap.mean():.6g}, got {self.service_rate}"
+                f"service_rate must exceed the arrival rate {1 / self._gap.mean():.10g}, "
+                f"got {self.service_rate}"
             )
 
     @cached_property
@@ -67,11 +68,11 @@ class _RenewalQueue(ABC):
         return ArrivalChain(self._gap, float(self.service_rate), *self._discipline())
 
     def load(self) -> float:
-        """The arrival rate over `service_rate`. The queue is stable if this is below 1, whatever the other rate."""
+        """The arrival rate over `service_rate`. Below 1 the queue is stable, whatever the other rate."""
         return 1 / (float(self.service_rate) * self._gap.mean())
 
     def delta(self) -> float:
-        r"""The root in (0, 1) of :math:`\delta = E e^{-\mu (1 - \delta) A}`, as in the plain GI/M/1 queue."""
+        r"""The root in (0, 1) of :math:`\delta = E e^{-\mu (1 - \delta) A}`, as for GI/M/1."""
         return self._chain.delta
 
     def queue_length_at_arrivals(self) -> CountLaw:
@@ -187,7 +188,7 @@ class ThresholdQueue(_RenewalQueue):
     service_rate : float
         The ordinary rate :math:`\mu`.
     short_queue_rate : float
-        The rate :math:`\mu_1` of a service that starts with at most `threshold` present, its customer included.
+        The rate :math:`\mu_1` of a service that starts with at most `threshold` present, itself included.
     threshold : int
         From 1 to 2,000.
 

@@ -8,6 +8,7 @@ above `threshold` its law at arrivals is geometric, and below it follows from th
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -33,7 +34,7 @@ class ArrivalChain:
         self.eta = self._find_eta()
         self.a, self.delta = float(gap.transform(rate)), float(gap.transform(self.eta))
         self.counts = MixedPoisson(gap, rate, threshold + 1)
-        delayed = self._delayed(np.array([self.eta]))
+        delayed = self.counts.delayed(np.array([self.eta]), np.array([self.eta / service_rate]))
         self.delayed = delayed[:, 0]  # P(X + T_k <= A)
         law = self._discounted_law(np.zeros(1), delayed)[:, 0]
         self.head, self.above = law[:-1], float(law[-1])
@@ -55,6 +56,15 @@ class ArrivalChain:
             warn_accuracy(f"the queue is too near instability for full accuracy: 1 - delta is {eta / mu:.1g}")
         return eta
 
+    @cached_property
+    def _tail_transform(self) -> Callable[[np.ndarray], np.ndarray]:
+        """The gap's tail transform at mu (1 - z), for |z| <= delta; for a large sample, as a series in z."""
+        mu, atoms = self.service_rate, self.gap.atoms
+        if atoms is None or (terms := min(40 * mu / self.eta, 2 * mu * atoms[0][-1] + 80)) > atoms[0].size:
+            return self.gap.tail_transform
+        coefficients = MixedPoisson(self.gap, mu, int(terms) // 9).at_least[:0:-1] / mu
+        return lambda eta: np.polyval(coefficients, 1 - eta / mu)
+
     def _discounted_eta(self, loss: np.ndarray) -> np.ndarray:
         """mu (1 - z), where z = w E exp(-mu (1 - z) A) and w = 1 - loss: the secant method, from z = 0."""
         mu = self.service_rate
@@ -62,7 +72,7 @@ class ArrivalChain:
         residual, live = np.zeros_like(loss), np.ones(loss.size, bool)
         for iteration in range(400):
             x, previous = eta[live], residual[live]
-            residual[live] = x * (1 - mu * (1 - loss[live]) * self.gap.tail_transform(x)) - mu * loss[live]
+            residual[live] = x * (1 - mu * (1 - loss[live]) * self._tail_transform(x)) - mu * loss[live]
             if iteration:
                 slope[live] = (residual[live] - previous) / step[live]
             live &= abs(residual) > 1e-15 * abs(eta)
@@ -73,9 +83,6 @@ class ArrivalChain:
                 return eta
         warn_accuracy("the root behind return_probability did not converge")
         return eta
-
-    def _delayed(self, eta: np.ndarray) -> np.ndarray:
-        return self.counts.delayed(eta, eta * self.gap.tail_transform(eta))
 
     def _discounted_law(self, loss: np.ndarray, delayed: np.ndarray) -> np.ndarray:
         """The stationary law when each arrival, with chance `loss`, finds that the queue has been wiped out.
@@ -91,14 +98,14 @@ class ArrivalChain:
         for j in range(m, -1, -1):
             falls = self.counts.at_least[2 : m - j + 2] @ law[j + 1 : -1] + delayed[m - j + 1] * law[-1]
             law[j] = kept * falls + loss * law[j + 1 :].sum(axis=0)
-            # The flow up the cut is kept * a * law[j]. Scale the rest rather than divide by a, which may be 0.
+            # The flow up the cut is kept * a * law[j]. Scale the rest, since a may underflow to 0.
             law[j + 1 :] *= kept * self.a
             law[j:] /= abs(law[j:]).sum(axis=0)
         return law / law.sum(axis=0)
 
     @cached_property
     def exceptional_above(self) -> float:
-        """The chance that an arrival finds more than `threshold` present and an exceptional stage under way."""
+        """The chance that an arrival finds more than `threshold`, and an exceptional stage under way."""
         return float(self.head[-1] * self.a / self.counts.at_least[1])
 
     @cached_property
@@ -124,7 +131,8 @@ class ArrivalChain:
         if horizon not in self._return_terms:
             count = min(fourier_series.FIRST_TERMS, 2 * int(horizon) + 1)
             loss = -np.expm1(-fourier_series.frequencies(horizon, 0, count))
-            empty = self._discounted_law(loss, self._delayed(self._discounted_eta(loss)))[0]
+            eta = self._discounted_eta(loss)
+            empty = self._discounted_law(loss, self.counts.delayed(eta, eta * self._tail_transform(eta)))[0]
             self._return_terms[horizon] = (empty - self.head[0]) / loss
         return self._return_terms[horizon].copy()
 

@@ -1,9 +1,9 @@
 """The waiting time under a threshold, where later arrivals change the rates of the services ahead.
 
-Take the reordered queue of `renewal_chain`, with threshold m. A customer with k ahead and nobody behind faces
-min(k, m) stages of rate mu_1 and the rest of rate mu. Each of the next m - 1 arrivals, if it finds more than m
-present, turns one remaining stage of rate mu_1 into one of rate mu; later arrivals change nothing. So the
-transform of the wait is that with no further arrivals, plus one correction for each of these m - 1.
+Take the reordered queue of `renewal_chain`, with threshold m. A customer with k ahead and nobody behind
+faces min(k, m) stages of rate mu_1 and the rest of rate mu. Each of the next m - 1 arrivals, if it finds
+more than m present, turns one remaining stage of rate mu_1 into one of rate mu; later ones change nothing.
+So the transform of the wait is that with no further arrivals, plus a correction for each of these m - 1.
 """
 
 import math
@@ -38,8 +38,8 @@ class ThresholdWaitLaw(MixedLaw):
         self._longer = np.append(chain.head[1:], chain.above)[::-1].cumsum()[::-1][:m]  # P(finds more than k)
         self._longest = _far(m) / min(chain.rate, chain.service_rate) + 40 / chain.eta
         self._terms: dict[float, np.ndarray] = {}
-        # The states, in order: a geometric number above m + 1; m + 1 + high, ..., m + 2; m + 1, ..., m + 2 - low.
-        # Levels that arrivals all but never find are left out.
+        # The states, in order: m + 1 plus a geometric number; `high` levels down to m + 2; `low` levels
+        # from m + 1 down. Levels that arrivals all but never find are left out.
         rare = 1e-13 / m
         self._low = max(int(np.count_nonzero(chain.head[1:].cumsum() > rare * self._longer[0])), 1)
         self._high = max(int(np.count_nonzero(chain.delta ** np.arange(m - 1) > rare)), 1)
@@ -187,7 +187,7 @@ class ThresholdWaitLaw(MixedLaw):
             inside, begin = np.flatnonzero(panel == index), end / 2 if index else 0
             degree, sums = len(samples) - 1, np.zeros((s.size, len(samples)), complex)
             for part in np.array_split(inside, 1 + inside.size * s.size // 2**20):
-                phases = np.exp(-np.outer(s, nodes[part]))
+                phases = fourier_series.exponentials(s, -nodes[part])
                 entries[:, 1] += phases @ tilted[part]
                 scaled = 2 * (nodes[part] - begin) / (end - begin) - 1
                 sums += phases @ (weights[part, None] * chebyshev.chebvander(scaled, degree))

@@ -17,11 +17,18 @@ def frequencies(horizon: float, start: int, stop: int) -> np.ndarray:
     return (DAMPING + 2j * np.pi * np.arange(start, stop)) / (4 * horizon)
 
 
+def exponentials(s: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """exp(s t) for equally spaced s (rows), with one multiplication an entry."""
+    side = int(np.ceil(np.sqrt(s.size)))
+    coarse, fine = np.exp(np.outer(s[::side], times)), np.exp(np.outer(s[:side] - s[0], times))
+    return (coarse[:, None] * fine).reshape(len(coarse) * side, times.size)[: s.size]
+
+
 def partial_sum(terms: np.ndarray, horizon: float, times: np.ndarray) -> np.ndarray:
     """The damped Fourier series with the given values of the transform, at each time."""
     s = frequencies(horizon, 0, terms.size)
     parts = np.array_split(times, 1 + times.size * terms.size // 2**20)
-    total = np.concatenate([(np.exp(np.outer(part, s)) @ terms).real for part in parts])
+    total = np.concatenate([(terms @ exponentials(s, part)).real for part in parts])
     return (total - np.exp(s[0].real * times) * terms[0].real / 2) / (2 * horizon)
 
 

@@ -58,7 +58,7 @@ class RenewalRun:
 
 @dataclass(frozen=True)
 class RenewalSimulator:
-    """A queue whose exceptional stages have the given `rate`; with `threshold` 0 they open a busy period."""
+    """A queue with exceptional stages at `rate`; with `threshold` 0 they open a busy period."""
 
     gap: Law
     service_rate: float
@@ -88,7 +88,7 @@ class RenewalSimulator:
         return waits + exceptional_for if self.setup else waits, stays, exceptional_for
 
     def run(self, customers: int, rng: Seed) -> RenewalRun:
-        """Simulate whole cycles. A wait counts in the cycle of its arrival, even if it ends in a later one."""
+        """Simulate whole cycles. A wait counts in the cycle of its arrival, wherever it ends."""
         lanes = _Lanes(self)
         return RenewalRun(run_lanes(lanes.start, lanes.advance, customers, rng))
 
@@ -115,10 +115,10 @@ class RenewalSimulator:
 
 
 class _Lanes:
-    """The steps of a run. A ring for each lane holds when its customers leave and end their exceptional stages.
+    """The steps of a run. Each lane has a ring of the times at which stays, and exceptional stages, end.
 
-    A lane's state is its number, its counts of arrivals and departures, its clock, its backlog and the gaps to
-    come. The clock stops while nobody is present, so that a vast gap costs no digits.
+    A lane's state is its number, its counts of arrivals and departures, its clock, its backlog and the gaps
+    to come. The clock stops while nobody is present, so that a vast gap costs no digits.
     """
 
     def __init__(self, queue: RenewalSimulator) -> None:
@@ -130,8 +130,8 @@ class _Lanes:
         lanes = self._leaves.shape[0]
         if present * lanes > MAX_PRESENT:
             raise ValueError(
-                f"this queue is too long to simulate: it reaches about {present:,.0f} customers, and a run of "
-                f"this size has room for {MAX_PRESENT // lanes:,}; the exact laws have no such limit"
+                f"this queue is too long to simulate: it reaches about {present:,.0f} customers, and a run "
+                f"of this size has room for {MAX_PRESENT // lanes:,}; the exact laws have no such limit"
             )
         while self._leaves.shape[1] < present:  # a ring repeated twice keeps every entry in its place
             self._leaves, self._switches = np.tile(self._leaves, 2), np.tile(self._switches, 2)
@@ -149,7 +149,7 @@ class _Lanes:
     def _next_to_leave(
         self, lanes: Any, gone: Any, present: Any, until: Array, width: int
     ) -> tuple[Array, Any]:
-        """The coming departure times of each lane, up to the first after `until`, and their places in the ring."""
+        """Each lane's next departure times, up to the first after `until`, and their places in the ring."""
         size = self._leaves.shape[1]
         while True:
             order = np.arange(min(width, present.max() + 1))
@@ -195,4 +195,4 @@ class _Lanes:
         }
         now = np.where(found[:, -1] > 0, clock[:, -1], 0.0)
         state = lanes, come + steps, gone + left[:, -1], now, stays[:, -1] - busy[:, -1], drawn[steps:].T
-        return Block(state, np.ones(waits.shape, int), found[:, 1:].T == self._home, observed)
+        return Block(state, np.ones(waits.shape, int), self._home == found[:, 1:].T, observed)

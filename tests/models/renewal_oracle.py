@@ -17,7 +17,7 @@ def make(kind, gap, mu, mu1):
 
 
 def stationary(moves):
-    """State reduction, which never subtracts. `moves` holds rates or probabilities; its diagonal is ignored."""
+    """State reduction, which never subtracts, on rates or probabilities. The diagonal is ignored."""
     moves = moves.copy()
     for k in range(len(moves) - 1, 0, -1):
         sources = np.flatnonzero(moves[:k, k])

@@ -80,6 +80,14 @@ def test_poisson_arrivals_give_the_classical_formulas(mu, mu1):
         assert_allclose(queue.queue_length().pmf(n), queue.queue_length_at_arrivals().pmf(n), 1e-8, 1e-300)
 
 
+def test_a_high_threshold_at_load_0_999():
+    # With Poisson arrivals the excursions above the threshold are M/G/1 busy periods.
+    queue, rho = make(400, qlib.Exponential(mean=1), 1 / 0.999, 0.8), 0.999
+    weights = 0.8 ** np.arange(400, -1, -1)
+    exact = weights / (weights.sum() + 1 / 0.8 / (1 - rho))
+    assert_allclose(queue.queue_length().pmf(np.arange(401)), exact, 1e-8)
+
+
 def lomax_transform(shape, scale):
     return lambda s: shape * mp.exp(s * scale) * mp.expint(shape + 1, s * scale)
 
@@ -148,6 +156,15 @@ def test_return_probability_in_heavy_traffic(n):
         exact = 1 - rho + mp.quad(lambda x: x**n * density(x), points).real
     queue = make("first", qlib.Exponential(mean=1), 1 / 0.999, 1 / 0.999)
     assert_allclose(queue.return_probability(n), float(exact), 1e-8)
+
+
+def test_return_probability_with_a_large_sample_of_gaps():
+    gaps = np.linspace(0, 2, 20_001)
+    queue = make("first", qlib.Empirical(gaps), 1.01, 0.6)
+    a, one = np.exp(-0.6 * gaps).mean(), (0.6 * (np.exp(-0.6 * gaps) - np.exp(-1.01 * gaps)) / 0.41).mean()
+    assert_allclose(queue.return_probability([1, 2]), [1 - a, (1 - a) ** 2 + a * (1 - a - one)], 1e-10)
+    uniform = make("first", stats.uniform(0, 2), 1.01, 0.6)
+    assert_allclose(queue.return_probability(3000), uniform.return_probability(3000), 1e-3)
 
 
 def test_return_probability_under_a_high_threshold():
