@@ -156,7 +156,9 @@ def test_an_infinite_mean_is_not_reported_as_a_plain_number():
 
 
 @pytest.mark.parametrize("low", [lambda x: 5 + 0 * x, lambda x: x], ids=["empties", "never empties"])
-def test_a_trap_that_the_run_does_not_reach_is_reported(low):
+def test_a_second_place_to_settle_is_reported(low, monkeypatch):
+    monkeypatch.setattr("qlib.simulation.general.MAX_PILOT_STEPS", 300)  # give up sooner
+
     def speed(x):
         return np.where((x > 40) & (x < 80), 0.2, low(x))
 
