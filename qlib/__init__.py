@@ -1,15 +1,44 @@
-"""Queues whose rates depend on their state."""
+"""Queues whose rates depend on their state: exact laws, and simulations to hold them against."""
 
-import importlib
-from pathlib import Path
-from typing import Any
+from qlib.errors import AccuracyWarning, UnreachableTargetError, UnstableQueueError
+from qlib.laws.inputs import Deterministic, Empirical, Erlang, Exponential, Hyperexponential
+from qlib.models.costs import CostParts, Costs
+from qlib.models.design import design_arrival_rate, design_speed
+from qlib.models.fitting import ModulatedFit, fit_modulated
+from qlib.models.general import GeneralWorkloadQueue
+from qlib.models.hysteresis import Cycle, HysteresisQueue
+from qlib.models.modulated import ModulatedQueue
+from qlib.models.renewal import FirstServiceQueue, SetupQueue, ThresholdQueue
+from qlib.models.trace import replay
+from qlib.models.workload import WorkloadQueue
+from qlib.simulation.estimates import Estimate, ratio_estimate
+from qlib.simulation.paths import SamplePath
 
-
-def __getattr__(name: str) -> Any:
-    root = Path(__file__).parent
-    for path in [root / "errors.py", *root.glob("laws/*.py"), *root.glob("models/*.py"), *root.glob("simulation/*.py")]:
-        source = path.read_text()
-        if any(f"\n{word} {name}{end}" in source for word in ("class", "def") for end in "(:"):
-            module = ".".join(path.relative_to(root.parent).with_suffix("").parts)
-            return getattr(importlib.import_module(module), name)
-    raise AttributeError(name)
+__all__ = [
+    "AccuracyWarning",
+    "CostParts",
+    "Costs",
+    "Cycle",
+    "Deterministic",
+    "Empirical",
+    "Erlang",
+    "Estimate",
+    "Exponential",
+    "FirstServiceQueue",
+    "GeneralWorkloadQueue",
+    "Hyperexponential",
+    "HysteresisQueue",
+    "ModulatedFit",
+    "ModulatedQueue",
+    "SamplePath",
+    "SetupQueue",
+    "ThresholdQueue",
+    "UnreachableTargetError",
+    "UnstableQueueError",
+    "WorkloadQueue",
+    "design_arrival_rate",
+    "design_speed",
+    "fit_modulated",
+    "ratio_estimate",
+    "replay",
+]

@@ -24,7 +24,7 @@ State = tuple[NDArray[Any], ...]
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
 MAX_CUSTOMERS = 10**10
-_MAX_LANES = 2048
+_MAX_LANES = 4096
 _BLOCK_SIZE = 2**16  # steps times lanes: small enough to stay in the processor's cache
 _FEWEST_CYCLES = 100
 # How long to wait, in steps and in steps times lanes, for the last cycles to end or for any customer to come.
@@ -59,6 +59,9 @@ class _Cycles:
 
     def add(self, lanes: NDArray[np.intp], renewed: NDArray[np.bool_], clock: int) -> None:
         steps = np.arange(clock + 1, clock + 1 + len(renewed))[:, None]
+        if self.effective() > 20 * _FEWEST_CYCLES:
+            # Only a very long cycle can matter now, so it is enough to count in whole blocks.
+            steps, renewed = steps[-1:], renewed.any(axis=0, keepdims=True)
         ends = np.vstack([self._last_end[lanes], renewed * steps])
         np.maximum.accumulate(ends, axis=0, out=ends)
         lengths = np.diff(ends, axis=0).ravel()

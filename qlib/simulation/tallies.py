@@ -45,6 +45,12 @@ class Tally:
 
     def add(self, lanes: NDArray[np.intp], seen: Observed, counted: NDArray[np.bool_] | None) -> None:
         values = seen.values
+        if counted is None and self.kind == "i" and np.ndim(seen.weights) == 0 and seen.means is None:
+            # The commonest case, without an array of equal weights.
+            self.weight[lanes] += seen.weights * len(values)
+            self.total[lanes] += seen.weights * values.sum(axis=0)
+            self._deposit(self._count_bins(values), lanes, float(seen.weights))
+            return
         weights = np.broadcast_to(np.asarray(seen.weights, float), values.shape)
         if counted is not None:
             weights = weights * counted
@@ -55,9 +61,12 @@ class Tally:
         if self.kind == "f":
             self._add_deviations(values, weights)
         bins = self._log_bins(values, weights) if self.kind == "f" else self._count_bins(values)
+        self._deposit(bins, lanes, weights.ravel())
+
+    def _deposit(self, bins: NDArray[np.int64], lanes: NDArray[np.intp], weights: Array | float) -> None:
         bins *= GROUPS
         bins += lanes % GROUPS
-        np.add.at(self.histogram.reshape(-1), bins.ravel(), weights.ravel())
+        np.add.at(self.histogram.reshape(-1), bins.ravel(), weights)
 
     def _add_deviations(self, values: Array, weights: Array) -> None:
         if self.centre is None:
