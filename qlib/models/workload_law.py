@@ -7,20 +7,39 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from qlib.errors import warn_accuracy
 from qlib.laws.rates import evaluate
 from qlib.laws.results import MixedLaw
-from qlib.numerics.piecewise import Piecewise, local_power, nodes, tabulate
+from qlib.numerics.piecewise import Piecewise, nodes, tabulate
 from qlib.validation import Array
 
 
 class PowerEnd(NamedTuple):
-    """Beyond one end of a table, the mass past x is ``mass * (x / end)**power``, give or take `doubt` in the power."""
+    """Beyond the end of a table, the mass past x is ``mass * (x / end)**power``; `doubt` is in the power."""
 
     mass: float = 0.0
     power: float = 1.0
     doubt: float = 0.0
+
+    def expect(self, values: Array) -> tuple[float, float]:
+        """The integral of a function over this end, and its error.
+
+        `values` are the mass times the function, at the end and at three points an octave apart inside it.
+        The function is continued as a constant plus a power, of which the logarithm is a limit.
+        """
+        steps = -np.diff(values)
+        if not (np.sign(steps) == np.sign(steps[0])).all() or abs(steps).min() <= 1e-9 * abs(values[0]):
+            return values[0], abs(steps).max()
+        power, other = -np.diff(np.log2(abs(steps)))
+        if abs(power - other) > 0.01:
+            return values[0], abs(steps).max()
+        margin = abs(self.power) - power
+        if margin < max(1e-7, self.doubt) * abs(self.power):
+            return math.copysign(math.inf, steps[0]), 0.0
+        rise = steps[0] / (math.log(2) * special.exprel(-power * math.log(2)) * margin)
+        return values[0] + rise, abs(rise) * (self.doubt + abs(power - other)) / margin
 
 
 class WorkloadLaw(MixedLaw):
@@ -89,21 +108,12 @@ class WorkloadLaw(MixedLaw):
         total += table.integrals.sum()
         if not self._tail.mass and self._high < self._top:
             error += abs(table.values[-1, -1]) * table.widths[-1]
-        for end, x in [
-            (self._head, self._low * 2.0 ** np.arange(3)),
-            (self._tail, self._high / 2.0 ** np.arange(3)),
-        ]:
-            if end.mass:  # the function is taken to go on as the power that it follows at the end
-                values = weighted(x, np.full(3, end.mass))
-                power, other = local_power(x[:2], np.abs(values[:2])), local_power(x[1:], np.abs(values[1:]))
-                if abs(power - other) > 0.01:
-                    error += np.abs(values).max() / 100
-                elif (end.power + power) / end.power < 1e-7:
-                    return math.copysign(math.inf, values[0])
-                else:
-                    rest = values[0] * end.power / (end.power + power)
-                    total, size = total + rest, size + abs(rest)
-                    error += abs(rest) * (end.doubt + abs(power - other)) / abs(end.power + power) / 100
+        for end, edge, inward in [(self._head, self._low, 2.0), (self._tail, self._high, 0.5)]:
+            if end.mass:
+                rest, doubt = end.expect(weighted(edge * inward ** np.arange(4), np.full(4, end.mass)))
+                if math.isinf(rest):
+                    return rest
+                total, size, error = total + rest, size + abs(rest), error + doubt / 100
         if error > 1e-8 * size:
             warn_accuracy(f"this expectation may have a relative error of {error / size:.0e} or more")
         return float(total)

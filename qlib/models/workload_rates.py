@@ -97,19 +97,16 @@ class Survey:
         arrival, speed = self._arrival.surveyed, self._speed.surveyed
 
         # Bounded jobs cannot carry the workload across a long stretch without arrivals.
-        silent_from = grid[
-            np.minimum(np.maximum.accumulate((arrival != 0) * np.arange(1, grid.size + 1)), grid.size - 1)
-        ]
-        blocked = (arrival == 0) & (grid > silent_from + kernel.largest)
-        self.blocked = bool(blocked.any())
+        last_heard = np.maximum.accumulate((arrival != 0) * np.arange(1, grid.size + 1))
+        reach = np.append(grid, np.inf)[last_heard] + kernel.largest
+        self.blocked = bool((grid > reach).any())
         if self.blocked and from_empty:
-            self.top = silent_from[blocked][0] + kernel.largest
-        # A rate that has run smoothly out of the range of floating point ends the survey; any other is at fault.
-        extreme = np.flatnonzero(
-            ((speed > 0) & (speed < 1e-200)) | ((arrival > 1e200) & (arrival < np.inf) & (grid < self.unit))
-        )
-        inside = (grid > grid[extreme[grid[extreme] < self.unit]].max(initial=0)) & (grid < self.top)
-        inside &= grid < grid[extreme[grid[extreme] >= self.unit]].min(initial=np.inf)
+            self.top = reach[grid > reach][0]
+        # A rate that runs smoothly out of the range of floating point ends the survey.
+        tiny, huge = (speed > 0) & (speed < 1e-200), (arrival > 1e200) & (arrival < np.inf)
+        low = grid[(tiny | huge) & (grid < self.unit)].max(initial=0)
+        self.end = grid[tiny & (grid >= self.unit)].min(initial=min(self.top, self.unit * FARTHEST))
+        inside = (grid > low) & (grid < self.end)
         self.grid = grid[inside]
         arrival, self.slowness = self._checked(self.grid, arrival[inside], speed[inside])
         with np.errstate(over="ignore"):
@@ -118,6 +115,7 @@ class Survey:
         if mean == np.inf:  # only the part of a job that is below the workload can keep it up
             mean = integrate.cumulative_trapezoid(kernel(self.grid), self.grid, initial=0)
         self.load = self.ratio * mean
+        self.reaches_zero = self.ratio[0] == 0 or local_power(self.grid[:2], self.ratio[:2]) > -1
 
     def _checked(self, x: Array, arrival: Array, speed: Array) -> Array:
         for name, values, holds, rule in [
@@ -152,13 +150,20 @@ class Survey:
         relieved = self.grid[self.load <= 1 + 1e-12].max(initial=0)
         return np.inf if relieved == self.grid[-1] else max(4 * relieved, 1e3 * self.unit)
 
+    def too_large(self, room: float) -> Array:
+        """The chances that a job is at least as large as `room`, and that it is larger."""
+        return self.kernel.law.sf([np.nextafter(room, 0), room]) if room < np.inf else np.zeros(2)
+
     def require_stable(self) -> None:
-        """Refuse a load that stays above 1 far out. A load that tends to 1 is left for the solver to judge."""
-        over = self.load > 1 + 1e-12
-        if self.top == np.inf and (over[-16:].all() or (self._oscillates and self.load[-300:].mean() > 1.05)):
+        """Refuse a load that stays above 1 far out. One that tends to 1 is left for the solver to judge."""
+        load = self.load[-16:]
+        if self._oscillates:
+            far = np.linspace(1e6, 1.003e6, 30_000) * self.unit
+            load = self.q(far).mean(keepdims=True) * self.kernel.law.mean()
+        if self.top == np.inf and load.min() > 1 + (1e-3 if self._oscillates else 1e-12):
             raise UnstableQueueError(
-                f"the load, mean job size x arrival_rate / speed, must fall below 1 as the workload grows, "
-                f"but is {self.load[-16:].mean():.6g} far out"
+                "the load, mean job size x arrival_rate / speed, must fall below 1 as the workload grows, "
+                f"but is {load.mean():.6g} far out"
             )
 
     @cached_property

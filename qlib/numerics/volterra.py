@@ -8,6 +8,7 @@ fall by any factor.
 import heapq
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ from qlib.numerics.piecewise import (
 from qlib.validation import Array
 
 MAX_PANELS = 5_000
+_MAX_WORK = 300_000  # in convolutions of one panel with another
 _TOLERANCE = 3e-10
 _PROBES = np.linspace(0, 1, 130)[1:-1]
 _AT_PROBES = np.array([Piecewise(np.arange(2.0), row[None])(_PROBES) for row in np.eye(ORDER)])
@@ -81,17 +83,17 @@ class Volterra:
         self._history = np.zeros((MAX_PANELS, ORDER))  # q z, to the scale of each panel
         self._log_scales, self._log_masses = np.zeros((2, MAX_PANELS))
         self._log_scale = self._largest_factor = 0.0
+        self._work = 0
         self._deducted = deduction.initial if deduction else 0.0
 
     def march(self, stop: float, breaks: Array) -> Iterator[Panel]:
-        """Yield panels up to `stop`, or until `MAX_PANELS` are spent. `breaks` are known jumps of q."""
+        """Yield panels up to `stop`, or until a limit is reached. `breaks` are known jumps of q."""
         kernel, echoes = self.kernel, self.kernel.echoes()
         due = np.append(self.origin + echoes, np.add.outer(breaks, echoes[: 1 + 1500 // max(breaks.size, 1)]))
         ahead = sorted([*due[due < stop].tolist(), stop])
         left, width = float(self._edges[0]), kernel.unit
-        for _ in range(4 * MAX_PANELS):
-            if left >= stop or len(self.panels) == MAX_PANELS:
-                return
+        while left < stop and len(self.panels) < MAX_PANELS and self._work < _MAX_WORK:
+            self._work += 20
             least = 1e-13 * abs(left)
             while ahead[0] < min(left + least, stop):
                 heapq.heappop(ahead)
@@ -106,7 +108,8 @@ class Volterra:
             weight = min(1.0, (right - left) / length)
             tolerance = self._tolerance * self.slack
             if error * weight > tolerance and not forced:
-                point = find_break(lambda x, row=worst: self.factors(x)[row], left, right)  # type: ignore[misc]
+                point = find_break(partial(self._factor, worst), left, right)
+                self._work += 50
                 if point is not None:
                     for echo in (point + echoes)[point + echoes < stop]:
                         heapq.heappush(ahead, float(echo))
@@ -128,6 +131,9 @@ class Volterra:
             change *= right / left if power_like and change > 1.2 else 1
             left, width = right, max((right - left) * change, width if right == ahead[0] else 0)
 
+    def _factor(self, row: int, x: Array) -> Array:
+        return self.factors(x)[row]
+
     def _resolve(self, left: float, right: float) -> tuple[Array, float, int]:
         """The factors at the nodes, the larger of their relative errors, and whose that is."""
         sampled = self.factors(np.append(nodes(left, right), left + (right - left) * _PROBES))
@@ -143,9 +149,12 @@ class Volterra:
         """Collocate on one panel. Also returns the deduction's integral, and the level of rounding noise."""
         kernel, count, width, q = self.kernel, len(self.panels), right - left, factors[0] * factors[1]
         gaps = left - self._edges[1 : count + 1]
+        bounds = kernel.bound(np.append(gaps, left - self.origin))
         with np.errstate(divide="ignore"):
-            reach = np.log(kernel.bound(gaps)) + self._log_masses[:count] - self._log_scale
-        felt = np.flatnonzero(reach > -48)
+            reach = np.log(bounds) + np.append(self._log_masses[:count], 0) - self._log_scale
+        felt = np.flatnonzero(reach[:-1] > -48)
+        # We must stop if z rests on values of S that are about to underflow.
+        self._work += _MAX_WORK if (reach[bounds < 1e-270] > -25).any() else felt.size // (1 + 3 * self.rough)
         if self.rough:
             felt = np.arange(felt.min(initial=count), count)
         weights = kernel.weights(
@@ -218,17 +227,19 @@ class Volterra:
         self.panels.append(panel)
 
     def solution(self) -> tuple[Piecewise, float]:
-        """The panels so far as one table, divided by a factor whose logarithm is also returned."""
+        """The panels so far as one table, and the factor by which it is scaled to keep it in range."""
         count = len(self.panels)
         edges, peak = self._edges[: count + 1], max(self._log_scales[:count].max(), 0.0)
         scales = np.exp(self._log_scales[:count] - peak)[:, None]
         values = np.array([panel.values for panel in self.panels]) * scales
         if self.kernel.atoms is None:
-            return Piecewise(edges, values), peak
+            return Piecewise(edges, values), math.exp(-peak)
         smooth = Piecewise(edges, values - np.array([panel.source for panel in self.panels]) * scales)
         edges = np.union1d(edges, np.clip(self.origin + self.kernel.atoms[0], edges[0], edges[-1]))
         steps = self.kernel((edges[:-1] + edges[1:]) / 2 - self.origin)[:, None]
-        return Piecewise(edges, smooth(nodes(edges[:-1], edges[1:])) + steps * math.exp(-peak)), peak
+        return Piecewise(edges, smooth(nodes(edges[:-1], edges[1:])) + steps * math.exp(-peak)), math.exp(
+            -peak
+        )
 
     def error(self, density: Piecewise) -> float:
         """The relative error of probabilities from `density`: an error matters if there is mass on both sides."""
