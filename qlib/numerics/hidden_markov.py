@@ -86,14 +86,13 @@ def maximise(gaps: Array, marks: Marks, states: int, kinds: int, rounds: int) ->
     """The highest summit found from many starting points, adding one state at a time."""
     excerpt = _excerpt(gaps)
     few = gaps[excerpt], marks[excerpt]
-    labels = np.zeros(len(few[0]), dtype=np.intp)
-    for size in range(min(2, states), states + 1):
-        starts = (_rates_from_labels(guess, size, *few, kinds) for guess in _guesses(labels, size, *few))
-        summits = [_climb(rates, *few, 1, 0.1) for rates in starts]
-        summits = _highest(
-            [_climb(each.rates, *few, min(rounds, 4), 0.1) for each in _highest(summits, 4)], 2
-        )
-        labels = expectations(summits[0].rates, *few).posterior.argmax(axis=0)
+    summits = [_climb(np.ones((1, 1 + kinds)) - np.eye(1, 1 + kinds), *few, 1, 0.1)]
+    for size in range(2, states + 1):
+        # Fresh starts climb more slowly than splits, so the two do not compete at first.
+        hopefuls = []
+        for starts in _splits(summits[0].rates), _fresh_starts(size, kinds, *few):
+            hopefuls += _highest([_climb(rates, *few, 1, 0.1) for rates in starts], 3)
+        summits = _highest([_climb(each.rates, *few, 3, 0.1) for each in _highest(hopefuls, 6)], 2)
     best = _highest([_climb(each.rates, gaps, marks, 1, 0.1) for each in summits], 1)[0]
     return _climb(best.rates, gaps, marks, rounds, 0.01)
 
@@ -104,14 +103,38 @@ def _excerpt(gaps: Array) -> NDArray[np.bool_]:
     return (stretch % -(-len(gaps) // SCREENED_EVENTS) == 0) | (stretch == stretch[gaps.argmax()])
 
 
-def _guesses(labels: Marks, states: int, gaps: Array, marks: Marks) -> Iterator[Marks]:
-    """Ways to give each event a state: by the gaps or the marks nearby, afresh or by splitting a state."""
-    views = [(gaps, 1), (gaps, 8), (gaps, 64), (marks, 4), (marks, 32)]
-    for values, window in views:
+def _splits(rates: Array) -> Iterator[Array]:
+    """Each state in turn made into twins, which differ in their event rates or in their marks."""
+    states, kinds = len(rates), rates.shape[1] - len(rates)
+    tilt = np.geomspace(0.5, 2, kinds)
+    for state in range(states):
+        for factor, switching in (2, 0.02), (3, 1), (tilt, 0.05):
+            order = np.r_[:states, state]
+            split = rates[order][:, np.r_[order, states : states + kinds]]
+            split[:, [state, states]] /= 2
+            split[state, states] = split[states, state] = switching * rates[state].sum()
+            split[state, states + 1 :] *= factor
+            split[states, states + 1 :] /= factor
+            yield split
+
+
+def _fresh_starts(states: int, kinds: int, gaps: Array, marks: Marks) -> Iterator[Array]:
+    """The rates if each event's state could be told from the gaps or marks around it; then some at random."""
+    for values, window in (gaps, 1), (gaps, 8), (gaps, 64), (marks, 4), (marks, 32):
         level = ndimage.uniform_filter1d(values.astype(float), window, mode="wrap")
-        yield np.searchsorted(np.quantile(level, np.arange(1, states) / states), level)
-        for state in np.unique(labels):
-            yield np.where((labels == state) & (level > level[labels == state].mean()), states - 1, labels)
+        labels = np.searchsorted(np.quantile(level, np.arange(1, states) / states), level)
+        counts = np.full((states, states + kinds), 0.5)
+        np.add.at(counts, (np.roll(labels, 1), labels), 1)
+        np.add.at(counts, (labels, states + marks), 1)
+        times = np.bincount(labels, weights=gaps, minlength=states) + np.median(gaps)
+        yield _without_diagonal(counts / times[:, None])
+    # A short record has many peaks of much the same height, and is cheap to search.
+    random = np.random.default_rng(0)
+    for _ in range(min(8 * (states > 2), SCREENED_EVENTS // len(gaps))):
+        switching = 10 ** random.uniform(-2, 0, (states, states))
+        yield _without_diagonal(
+            np.c_[switching, random.exponential(1 / kinds, (states, kinds))] / gaps.mean()
+        )
 
 
 def _highest(summits: list[Summit], count: int) -> list[Summit]:
@@ -157,15 +180,6 @@ def _climb(rates: Array, gaps: Array, marks: Marks, rounds: int, gain: float) ->
         if reached - began < gain:
             return Summit(reached, rates, True)
     return Summit(reached, rates, False)
-
-
-def _rates_from_labels(labels: Marks, states: int, gaps: Array, marks: Marks, kinds: int) -> Array:
-    """A place to start: the rates if event k, and the gap before it, were in state ``labels[k]``."""
-    counts = np.full((states, states + kinds), 0.5)
-    np.add.at(counts, (np.roll(labels, 1), labels), 1)
-    np.add.at(counts, (labels, states + marks), 1)
-    times = np.bincount(labels, weights=gaps, minlength=states) + np.median(gaps)
-    return _without_diagonal(counts / times[:, None])
 
 
 def _ring_products(factors: Array) -> tuple[float, Array, Array]:
