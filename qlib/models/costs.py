@@ -100,7 +100,11 @@ class Costs:
         if not callable(cost):
             return np.full(len(counts), float(cost))
         if len(counts) > 1:
-            for attempt in (lambda: cost(counts.copy()), lambda: [cost(n) for n in counts.tolist()]):
+            for attempt in (
+                lambda: cost(counts.copy()),
+                lambda: [cost(n) for n in counts.tolist()],
+                lambda: [cost(int(n)) for n in counts.tolist()],
+            ):
                 try:
                     with np.errstate(all="ignore"):
                         values = np.asarray(attempt(), dtype=float)
@@ -131,4 +135,6 @@ class Costs:
 def checked_costs(costs: object) -> Costs:
     if not isinstance(costs, Costs):
         raise TypeError(f"costs must be a qlib.Costs, got {costs!r}")
+    if "_series" in vars(costs) and not costs._series.is_current():
+        del vars(costs)["_series"]  # the function reads a variable that has changed, as happens in notebooks
     return costs

@@ -65,7 +65,7 @@ class PolicySearch:
         """Rows: the width of the band, c, and 1 / S."""
         idle, busy, switches = self._walk.climbs(upper, lowers)
         running = self._costs._pay("operating", self._queue.slow_rate, float(upper > 1))
-        mean_cost = (self._costs.idle * idle + running * busy) / (idle + busy)
+        mean_cost = (float(self._costs.idle) * idle + running * busy) / (idle + busy)
         return np.stack([upper - lowers, mean_cost, switches / (idle + busy) * self._queue.arrival_rate])
 
     def _excess(self, phase: Array, prices: Any) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -43,7 +44,7 @@ class AbsorptionLaw(MixedLaw):
     1.000000 0.500000 0.406006
     """
 
-    def __init__(self, start: ArrayLike, rates: "ArrayLike | sparse.sparray", exits: ArrayLike, atom: float):
+    def __init__(self, start: ArrayLike, rates: Any, exits: ArrayLike, atom: float):
         self._start, self._atom = np.asarray(start, dtype=float), atom
         moves, exits = sparse.csr_array(rates, dtype=float), np.asarray(exits, dtype=float)
         leaving = moves.sum(axis=1) + exits
@@ -150,7 +151,7 @@ class _Uniformisation:
         step, exits, mass = self.step[live][:, live].T, self.exits[live], self.mass[live]
         doors = np.flatnonzero(exits)
         for _ in range(_BATCH):
-            left, flow = mass.sum(), mass[doors] @ exits[doors]
+            left, flow = mass.sum(), float(mass[doors] @ exits[doors])
             self.history[self.steps] = self.absorbed, left, flow
             self.steps, self.absorbed = self.steps + 1, self.absorbed + flow
             previous, mass = mass, step @ mass
@@ -187,7 +188,7 @@ class _Uniformisation:
             logs = np.append(0.0, np.cumsum(np.log(ticks / counts[1:])))
         weights = np.exp(logs - logs.max())
         known = np.minimum(counts, last)
-        return weights @ self._carry(known, (counts - known) * log_ratio) / weights.sum()
+        return weights @ self._carry(known, (counts - known).astype(float) * log_ratio) / weights.sum()
 
     def _carry(self, steps: NDArray[np.intp], log_share: Array) -> Array:
         """The readings at `steps`, once the mass left has shrunk to the given share."""

@@ -46,6 +46,11 @@ class PowerSeries:
         self._probes = probes
         self._probed = self._logs(probes, self._fits[0])
 
+    def is_current(self) -> bool:
+        """Whether the coefficients are still those that were probed."""
+        same = np.array_equal(self._logs(self._probes, self._fits[0]), self._probed, equal_nan=True)
+        return same and (self._last == HORIZON or not self._log_at(self._last + 1) < math.inf)
+
     def _computed(self, n: Array) -> Array:
         with np.errstate(divide="ignore"):
             return np.log(self._coefficients(n))
@@ -106,7 +111,7 @@ class PowerSeries:
         count = math.ceil(min(terms, MAX_TERMS))
         known = min(count, self._last)
         if known > len(self._table):
-            fresh = np.arange(len(self._table), min(2 * known, self._last, MAX_TERMS)) + 1.0
+            fresh = np.arange(len(self._table) + 1, min(2 * known, self._last, MAX_TERMS) + 1, dtype=float)
             self._table = np.append(self._table, self._computed(fresh))
         n = np.arange(1.0, count + 1)
         logs = np.append(self._table[:known], self._logs(n[known:], fit)) if known < count else self._table

@@ -148,7 +148,7 @@ class HysteresisRun:
 
     def average_cost(self, costs: "Costs") -> Estimate:
         """The cost per unit of time."""
-        return ratio_estimate(sum(self._paid(costs)), self._everyone)
+        return ratio_estimate(np.sum(self._paid(costs), axis=0), self._everyone)
 
     @cached_property
     def _waits(self) -> Tallies:
@@ -168,7 +168,7 @@ class HysteresisRun:
             switching=pay("switching", queue.fast_rate) * queue.arrival_rate * self._slow[queue.upper - 1],
             congestion=np.array([pay("congestion", n + 1, float(row.any())) for n, row in enumerate(above)])
             @ above,
-            idle=costs.idle * self._slow[0],
+            idle=float(costs.idle) * self._slow[0],
         )
 
 

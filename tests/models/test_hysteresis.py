@@ -179,3 +179,11 @@ def test_costs_must_be_costs():
 def test_a_zero_missed_by_rounding_is_not_a_negative_cost():
     costs = Costs(switching=lambda mu: mu - (1.1 + 2.2))
     assert queue(slow_rate=3.3, fast_rate=3.3).average_cost(costs) == 0
+
+
+def test_a_cost_follows_a_variable_that_changes():
+    price = 1
+    costs = Costs(congestion=lambda n: price * n)
+    before = queue().average_cost(costs)
+    price = 3
+    assert queue().average_cost(costs) == pytest.approx(3 * before)
