@@ -119,7 +119,7 @@ def _splits(rates: Array) -> Iterator[Array]:
 
 
 def _fresh_starts(states: int, kinds: int, gaps: Array, marks: Marks) -> Iterator[Array]:
-    """The rates if each event's state could be told from the gaps or marks around it; then some at random."""
+    """The rates if each event's state could be told from the gaps or marks around it."""
     for values, window in (gaps, 1), (gaps, 8), (gaps, 64), (marks, 4), (marks, 32):
         level = ndimage.uniform_filter1d(values.astype(float), window, mode="wrap")
         labels = np.searchsorted(np.quantile(level, np.arange(1, states) / states), level)
@@ -128,13 +128,6 @@ def _fresh_starts(states: int, kinds: int, gaps: Array, marks: Marks) -> Iterato
         np.add.at(counts, (labels, states + marks), 1)
         times = np.bincount(labels, weights=gaps, minlength=states) + np.median(gaps)
         yield _without_diagonal(counts / times[:, None])
-    # A short record has many peaks of much the same height, and is cheap to search.
-    random = np.random.default_rng(0)
-    for _ in range(min(8 * (states > 2), SCREENED_EVENTS // len(gaps))):
-        switching = 10 ** random.uniform(-2, 0, (states, states))
-        yield _without_diagonal(
-            np.c_[switching, random.exponential(1 / kinds, (states, kinds))] / gaps.mean()
-        )
 
 
 def _highest(summits: list[Summit], count: int) -> list[Summit]:

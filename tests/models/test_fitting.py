@@ -52,6 +52,7 @@ def fit(trace):
     return qlib.fit_modulated(*trace, states=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("truth", [TWO, THREE], ids=["two states", "a cycle of three"])
 def test_recovers_a_simulated_model(truth):
     # About 1,000 visits to each state: standard errors are near 4% for switching and 1% for the rest.
@@ -176,6 +177,13 @@ def test_a_sampled_trace_replays_to_the_solved_mean(fit):
     assert abs(np.mean(means) - 2 * fit.queue(speed=2).workload().mean()) < 4 * stats.sem(means)
     assert stats.sem(means) < 0.02 * np.mean(means)
     assert np.array_equal(fit.sample_trace(50, rng=1), fit.sample_trace(50, rng=1))
+
+
+def test_warns_when_the_eigenvectors_are_not_good_enough(trace, monkeypatch):
+    eig = np.linalg.eig
+    monkeypatch.setattr(np.linalg, "eig", lambda matrix: eig(matrix + 0.02 * np.triu(matrix, 1)))
+    with pytest.warns(qlib.AccuracyWarning, match="to be accurate"):
+        qlib.fit_modulated(*trace, states=2)
 
 
 def test_warns_when_stopped_early():
