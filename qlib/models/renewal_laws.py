@@ -61,7 +61,7 @@ class TwoGeometricLaw(CountLaw):
     def _parts(self) -> tuple[Array, Array]:
         """The chance and the mean of each part of the mixture."""
         single = self._last + 1 / self._not_a
-        means = np.append(np.arange(self._head.size), [single, single + 1 / self._not_delta])
+        means = np.append(np.arange(self._last + 1.0), [single, single + 1 / self._not_delta])
         return np.append(self._head, [self._single, self._double]), means
 
     def mean(self) -> float:

@@ -23,6 +23,33 @@ def decay_difference(first: float, second: float, time: np.ndarray) -> np.ndarra
         return time * np.exp(-min(first, second) * time) * special.exprel(-abs(first - second) * time)
 
 
+def _negative_binomial(interval: Law, rate: float, last: int) -> tuple[np.ndarray, float]:
+    """P(T_k <= A) up to k = `last`, and E(A - T_last)+, in closed form for a mixture of Erlang laws."""
+    assert interval.erlang_mixture is not None
+    weights, phases, rates = interval.erlang_mixture
+    wins = rate / (rate + rates)
+    at_least = special.betainc(np.arange(1, last + 2)[:, None], phases, wins) @ weights
+    length = (weights * phases / rates) @ special.betainc(last, phases + 1, wins)
+    return np.append(1, at_least[:-1]), max(length - last / rate * at_least[-1], 0)
+
+
+def _by_quadrature(interval: Law, rate: float, last: int) -> tuple[np.ndarray, float]:
+    """The same for any law."""
+    edges = poisson_edges(rate, last + 1)
+    nodes, weights = interval.rule(edges)
+    end, inside = edges[-1], nodes <= edges[-1]
+    means, weights, beyond = rate * nodes[inside], weights[inside], float(interval.sf(end))
+    longest = means.max(initial=0)
+    reach = min(last, int(longest + 40 * np.sqrt(longest)) + 170)  # later terms underflow
+    exactly = np.zeros(last)
+    for part in np.array_split(np.arange(means.size), 1 + means.size * reach // 2**18):
+        exactly[:reach] += poisson_pmf(np.arange(reach)[:, None], means[part]) @ weights[part]
+    reached, passed = special.gammainc(last, means), special.gammainc(last + 1, means)
+    overrun = weights @ (means * reached - last * passed) + beyond * (rate * end - last)
+    at_least = np.append(exactly, weights @ reached + beyond)[::-1].cumsum()[::-1]
+    return at_least, overrun / rate + float(interval.excess(end))
+
+
 class MixedPoisson:
     """The events of a Poisson stream during a random interval A; T_k is the time of the k-th.
 
@@ -33,20 +60,9 @@ class MixedPoisson:
     def __init__(self, interval: Law, rate: float, events: int) -> None:
         self.rate, self.events = rate, events
         last = 9 * events + 40  # room for the backward recurrence of `delayed` to forget its start
-        edges = poisson_edges(rate, last + 1)
-        nodes, weights = interval.rule(edges)
-        end, inside = edges[-1], nodes <= edges[-1]
-        means, weights, beyond = rate * nodes[inside], weights[inside], float(interval.sf(end))
-        longest = means.max(initial=0)
-        reach = min(last, int(longest + 40 * np.sqrt(longest)) + 170)  # later terms underflow
-        exactly = np.zeros(last)
-        for part in np.array_split(np.arange(means.size), 1 + means.size * reach // 2**18):
-            exactly[:reach] += poisson_pmf(np.arange(reach)[:, None], means[part]) @ weights[part]
-        reached, passed = special.gammainc(last, means), special.gammainc(last + 1, means)
-        self.at_least = np.append(exactly, weights @ reached + beyond)[::-1].cumsum()[::-1]
-        overrun = weights @ (means * reached - last * passed) + beyond * (rate * end - last)
-        terms = np.append(self.at_least[1:], overrun)
-        self.time_after = terms[::-1].cumsum()[::-1] / rate + float(interval.excess(end))
+        count = _by_quadrature if interval.erlang_mixture is None else _negative_binomial
+        self.at_least, after_last = count(interval, rate, last)
+        self.time_after = np.append(self.at_least[1:] / rate, after_last)[::-1].cumsum()[::-1]
 
     def delayed(self, delay_rate: np.ndarray, delay_fits: np.ndarray) -> np.ndarray:
         """P(X + T_k <= A) for k = 0, ..., `events` (rows), X exponential with each `delay_rate` (columns).
@@ -60,7 +76,7 @@ class MixedPoisson:
         bounds = np.empty(answers.shape)
         q, bound = np.zeros_like(p), np.full(p.size, np.inf)
         with np.errstate(all="ignore"):
-            for k in range(max(np.count_nonzero(self.at_least) - 1, self.events + 1), 0, -1):
+            for k in range(max(np.flatnonzero(self.at_least)[-1], self.events + 1), 0, -1):
                 useful = bound < 1e15 * self.at_least[k]  # otherwise 0 is the better guess
                 q = p * self.at_least[k] + (1 - p) * np.where(useful, q, 0)
                 bound = abs(p) * self.at_least[k] + abs(1 - p) * np.where(

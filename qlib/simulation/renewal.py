@@ -121,6 +121,9 @@ class _Lanes:
     to come. The clock stops while nobody is present, so that a vast gap costs no digits.
     """
 
+    _leaves: Array
+    _switches: Array
+
     def __init__(self, queue: RenewalSimulator) -> None:
         self._queue = queue
         # What a regenerating arrival finds. If short queues grow, the system is hardly ever empty.

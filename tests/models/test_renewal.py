@@ -80,11 +80,12 @@ def test_poisson_arrivals_give_the_classical_formulas(mu, mu1):
         assert_allclose(queue.queue_length().pmf(n), queue.queue_length_at_arrivals().pmf(n), 1e-8, 1e-300)
 
 
-def test_a_high_threshold_at_load_0_999():
+@pytest.mark.parametrize("mu1", [0.2, 0.8, 3])
+def test_a_high_threshold_at_load_0_999(mu1):
     # With Poisson arrivals the excursions above the threshold are M/G/1 busy periods.
-    queue, rho = make(400, qlib.Exponential(mean=1), 1 / 0.999, 0.8), 0.999
-    weights = 0.8 ** np.arange(400, -1, -1)
-    exact = weights / (weights.sum() + 1 / 0.8 / (1 - rho))
+    queue, rho = make(400, qlib.Exponential(mean=1), 1 / 0.999, mu1), 0.999
+    weights = mu1 ** np.arange(400.0, -1, -1)
+    exact = weights / (weights.sum() + 1 / mu1 / (1 - rho))
     assert_allclose(queue.queue_length().pmf(np.arange(401)), exact, 1e-8)
 
 

@@ -19,12 +19,15 @@ ERLANG = qlib.Erlang(phases=2, mean=1)
         (5, 1.5, 3),
         (4, 1.5, 1.5),
         (25, 2, 0.8),
+        (30, 5, 0.25),  # levels far from the threshold are left out
     ],
 )
 def test_wait_matches_a_tagged_customer_chain(kind, mu, mu1):
     law = make(kind, ERLANG, mu, mu1).waiting_time()
     times = law.mean() * np.array([0, 1e-12, 0.02, 0.7, 1.2])
-    sf, pdf, mean, var = phase_type(*Definition(kind, mu, mu1, 80).erlang_wait(2), times)
+    sf, pdf, mean, var = phase_type(
+        *Definition(kind, mu, mu1, 80 if mu1 > 0.5 else 160).erlang_wait(2), times
+    )
     assert_allclose([law.sf(times), 1 - law.cdf(times), law.pdf(times)], [sf, sf, pdf], 1e-8, 1e-10)
     assert_allclose([law.mean(), law.var()], [mean, var], 1e-9)
 

@@ -2,15 +2,18 @@ import mpmath as mp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import qlib
+from qlib.laws.adapter import as_law
 from qlib.numerics.mixed_poisson import MixedPoisson
 
 
 @pytest.mark.parametrize("delay_rate", [1e-9, 0.5, 2, 2 + 1e-12, 3.99, 4.5, 40, 1e7, 1 + 2j])
-def test_delayed_counts_keep_their_digits(delay_rate):
+@pytest.mark.parametrize("law", [qlib.Exponential(mean=1), as_law("law", stats.weibull_min(1))])
+def test_delayed_counts_keep_their_digits(law, delay_rate):
     # In an exponential interval each stage fits independently of the others.
-    counts = MixedPoisson(qlib.Exponential(mean=1), 2, 30)
+    counts = MixedPoisson(law, 2, 30)
     fits = np.array([delay_rate / (1 + delay_rate)])
     powers = (2 / 3) ** np.arange(31)
     assert_allclose([counts.at_least[:31], counts.time_after[:31]], [powers, powers], 1e-11)
