@@ -1,7 +1,7 @@
 """A queue whose arrival rate and speed depend on its workload (Lee; Bekker, Borst, Boxma and Kella)."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import MISSING, dataclass, fields
 from functools import cached_property
 from typing import Any, Literal
 
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from qlib.errors import UnstableQueueError
 from qlib.laws.adapter import as_law, describe
+from qlib.laws.base import Law
 from qlib.laws.rates import as_rate
 from qlib.laws.results import MixedLaw
 from qlib.models import workload_buffer, workload_solver
@@ -75,12 +76,12 @@ class WorkloadQueue:
         as_rate("arrival_rate", self.arrival_rate)
         if as_rate("speed", self.speed).constant is not None:
             positive("speed", self.speed)
-        object.__setattr__(self, "_law", as_law("job_size", self.job_size))
+        _ = self._law
         points = np.atleast_1d(real_array("breakpoints", self.breakpoints))
         require("breakpoints", points, points >= 0, "nonnegative")
         if points.ndim > 1 or points.size > MAX_BREAKPOINTS:
             raise ValueError(
-                f"breakpoints must be a flat list of at most {MAX_BREAKPOINTS:,} numbers, got shape {points.shape}"
+                f"breakpoints must be a list of at most {MAX_BREAKPOINTS:,} numbers, got shape {points.shape}"
             )
         object.__setattr__(self, "breakpoints", tuple(np.unique(points).tolist()))
         if self.capacity is not None:
@@ -89,11 +90,11 @@ class WorkloadQueue:
             raise ValueError(f"overflow must be 'spill' or 'refuse', got {self.overflow!r}")
 
     def __repr__(self) -> str:
-        given = {field.name: getattr(self, field.name) for field in fields(self)}
+        given = [(field, getattr(self, field.name)) for field in fields(self)]
         shown = [
-            f"{name}={getattr(value, '__name__', None) or describe(value)}"
-            for (name, value), field in zip(given.items(), fields(self), strict=True)
-            if name in ("arrival_rate", "speed", "job_size") or value != field.default
+            f"{field.name}={getattr(value, '__name__', None) or describe(value)}"
+            for field, value in given
+            if field.default is MISSING or value != field.default
         ]
         return f"WorkloadQueue({', '.join(shown)})"
 
@@ -117,7 +118,7 @@ class WorkloadQueue:
         return float(self._stationary.throughput)
 
     def drain_time(self, x: ArrayLike) -> Any:
-        r"""The time :math:`R(x) = \int_0^x dy / r(y)` in which the work `x` drains if nothing arrives, or inf.
+        r"""The time :math:`R(x) = \int_0^x dy / r(y)` in which `x` drains if nothing arrives, or inf.
 
         Examples
         --------
@@ -159,9 +160,8 @@ class WorkloadQueue:
         require("x", start, start <= self._top, f"at most the capacity {self.capacity}")
         chances, between = np.array(start > high, float), (start > low) & (start <= high)
         if between.any() and high < self._top:
-            survey = Survey(
-                self.arrival_rate, self.speed, self._kernel, self.breakpoints, high, from_empty=False
-            )
+            marks = (*self.breakpoints, low)
+            survey = Survey(self.arrival_rate, self.speed, self._kernel, marks, high, from_empty=False)
             ceiling = self._top if self.overflow == "refuse" else np.inf
             chances[between] = workload_solver.exit_probability(survey, start[between], low, high, ceiling)
         return chances if chances.ndim else float(chances)
@@ -175,7 +175,7 @@ class WorkloadQueue:
         return self._lost("work")
 
     def jobs_lost_fraction(self) -> float:
-        r"""The share of jobs not admitted in full, :math:`\mathbb{P}(V^- + B > \kappa)`; 0 without a capacity."""
+        r"""The share of jobs not admitted in full, :math:`\mathbb{P}(V^- + B > \kappa)`."""
         return self._lost("jobs")
 
     def smallest_capacity(self, *, work_lost: float | None = None, jobs_lost: float | None = None) -> float:
@@ -197,6 +197,8 @@ class WorkloadQueue:
         target, kernel = positive(f"{what}_lost", given), self._kernel
         if target >= 1:
             raise ValueError(f"{what}_lost must be a share below 1, got {given}")
+        if what == "work" and self._law.mean() == np.inf:
+            raise ValueError(f"work_lost cannot be {given}: if the mean job is infinite, all work is lost")
 
         def loss_up_to(top: float) -> Callable[[float], float]:
             # If the excess spills, a smaller buffer has the same law, cut off sooner.
@@ -218,9 +220,9 @@ class WorkloadQueue:
 
     def simulate(self, customers: int, rng: Seed = None) -> WorkloadRun:
         """Simulate about `customers` arrivals, exactly in time. The result has this class's method names."""
-        # The solution proves stability and suggests a level that is crossed often; no estimate depends on it.
-        found = self._found(self._stationary)
-        level = 0.0 if found.cdf(0) > 0.1 else found.ppf(0.5)
+        # The solution proves stability and names a level that is crossed often. No estimate depends on it.
+        self._found(self._stationary)
+        level = self._stationary.busiest_level
         return simulate_workload(**self._dynamics(), level=level, customers=customers, rng=rng)
 
     def sample_path(self, duration: float, rng: Seed = None, *, start: float = 0.0) -> SamplePath:
@@ -232,15 +234,19 @@ class WorkloadQueue:
     def _dynamics(self) -> dict[str, Any]:
         rates = {name: as_rate(name, getattr(self, name)) for name in ("arrival_rate", "speed")}
         buffer = {"capacity": None if self.capacity is None else self._top, "overflow": self.overflow}
-        return {**rates, **buffer, "job_size": vars(self)["_law"], "breakpoints": self.breakpoints}
+        return {**rates, **buffer, "job_size": self._law, "breakpoints": self.breakpoints}
 
     @property
     def _top(self) -> float:
         return np.inf if self.capacity is None else float(self.capacity)
 
     @cached_property
+    def _law(self) -> Law:
+        return as_law("job_size", self.job_size)
+
+    @cached_property
     def _kernel(self) -> Kernel:
-        return Kernel(vars(self)["_law"])
+        return Kernel(self._law)
 
     @cached_property
     def _stationary(self) -> workload_solver.Stationary:

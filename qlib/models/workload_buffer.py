@@ -40,7 +40,7 @@ def smallest(
 ) -> float:
     """The first capacity at which the loss falls to `target`.
 
-    ``loss_up_to(top)`` gives the loss as a function of capacities up to `top`. The loss need not fall steadily,
+    ``loss_up_to(top)`` gives the loss as a function of capacities up to `top`. It need not fall steadily,
     so each octave is scanned from below. Beyond `settled`, a loss that has stopped falling is final.
     """
     low = kernel.unit

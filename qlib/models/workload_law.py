@@ -87,7 +87,7 @@ class WorkloadLaw(MixedLaw):
         return float(self._density.edges[1 + np.argmax(masses >= masses[-1] / 2)])
 
     def expect(self, function: Callable[[Any], Any], breakpoints: ArrayLike = ()) -> float:
-        """E function(X), the atom included. Jumps of the function are found; `breakpoints` saves the search."""
+        """E function(X), the atom included. `breakpoints` is a hint at where the function jumps."""
 
         def weighted(x: Array, density: Array) -> Array:
             values = np.zeros(x.shape)
@@ -106,15 +106,18 @@ class WorkloadLaw(MixedLaw):
         size = abs(total) + Piecewise(edges, np.abs(first)).integrals.sum()
         table, error = tabulate(lambda x: weighted(x, self._density(x)), edges, floor=1e-14 * size)
         total += table.integrals.sum()
+        # Where the law was cut off, the function must not make up for how small the density is.
         if not self._tail.mass and self._high < self._top:
             error += abs(table.values[-1, -1]) * table.widths[-1]
+        if not self._head.mass and not self._atom:
+            error += abs(table.integrals[self._density(table.edges[1:] - table.widths / 2).nonzero()[0][0]])
         for end, edge, inward in [(self._head, self._low, 2.0), (self._tail, self._high, 0.5)]:
             if end.mass:
                 rest, doubt = end.expect(weighted(edge * inward ** np.arange(4), np.full(4, end.mass)))
                 if math.isinf(rest):
                     return rest
                 total, size, error = total + rest, size + abs(rest), error + doubt / 100
-        if error > 1e-8 * size:
+        if error > 1e-8 * size + 1e-200:
             warn_accuracy(f"this expectation may have a relative error of {error / size:.0e} or more")
         return float(total)
 

@@ -86,7 +86,8 @@ class Survey:
         self.kernel, self.unit, self.top = kernel, min(kernel.unit, top), top
         self.breakpoints = np.array([point for point in breakpoints if 0 < point < top])
         sides = np.outer(np.append(self.breakpoints, top), [1 - 1e-9, 1 + 1e-9])
-        grid = np.union1d(self.unit * _GRID, sides)
+        below_top = top - self.unit * 2.0 ** np.arange(40)
+        grid = np.union1d(np.append(self.unit * _GRID, below_top[below_top > top / 2]), sides)
         grid = grid[grid < top]
         self._arrival = ContinuedRate("arrival_rate", arrival_rate, grid, self.unit)
         self._speed = ContinuedRate("speed", speed, grid, self.unit)

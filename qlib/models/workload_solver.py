@@ -27,6 +27,7 @@ class Stationary(NamedTuple):
     workload: WorkloadLaw
     at_arrivals: WorkloadLaw | None
     throughput: float
+    busiest_level: float = 0.0
 
 
 def _warn(error: float) -> None:
@@ -46,7 +47,7 @@ def _ones(left: float, right: float) -> Array:
 
 
 def _powers(trail: list[Array]) -> tuple[PowerEnd, ...]:
-    """The powers at which two tails fall, from rows that hold the logarithms of x and of x times each density."""
+    """The powers at which two tails fall, from the logarithms of x and of x times each density."""
     if len(trail) < 7:
         return _NO_TAILS
     old, new = (step[1:] / step[0] for step in np.diff(trail[-7::3], axis=0))
@@ -85,15 +86,15 @@ def _march(equation: Volterra, survey: Survey, breaks: Array) -> tuple[tuple[Pow
         return _powers(trail), 0.0
     if rest > -5:
         raise ValueError(
-            f"arrival_rate and speed must give a law within the solver's limits, but it had to stop at workload "
-            f"{x:.6g} with much of the law perhaps still to come: the queue may be unstable, its rates too "
-            "rough, or its density may span too many orders of magnitude"
+            "arrival_rate and speed must give a law within the solver's limits, but it had to stop at "
+            f"workload {x:.6g} with much of the law perhaps still to come: the queue may be unstable, its "
+            "rates too rough, or its density may span too many orders of magnitude"
         )
     return _NO_TAILS, math.exp(rest)
 
 
 def stationary(survey: Survey, ceiling: float) -> Stationary:
-    """The stationary laws. A job that would pass `ceiling` is refused; one that passes the survey's top spills."""
+    """The stationary laws. Work beyond the survey's top spills, unless its job is refused."""
     survey.require_stable()
     kernel, rate_at_zero = survey.kernel, survey.rate_at_zero()
     if (rate_at_zero == 0 and survey.reaches_zero) or survey.too_large(ceiling)[1] == kernel.positive:
@@ -139,7 +140,9 @@ def stationary(survey: Survey, ceiling: float) -> Stationary:
         # A power tail is promised two digits fewer.
         error = max(error, (equation.error(density) + doubtful / laws[-1].total) / (100 if high.mass else 1))
     _warn(error + (scale if origin else 0))
-    return Stationary(laws[0], laws[1], laws[1].total / laws[0].total)
+    crossings = body.values @ WEIGHTS
+    busiest = body.edges[crossings.argmax() :][:2].mean() if crossings.max() > 3 * head.empty * scale else 0.0
+    return Stationary(laws[0], laws[1], laws[1].total / laws[0].total, float(busiest))
 
 
 def exit_probability(survey: Survey, x: Array, lower: float, upper: float, ceiling: float) -> Array:

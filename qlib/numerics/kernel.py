@@ -56,7 +56,7 @@ def _thinned(values: Array, chances: Array) -> tuple[Array, Array]:
 
 
 def _tail_table(law: Law, unit: float) -> Piecewise:
-    """S as a table, which is faster than scipy. Its far part comes from the density, since 1 - cdf has no digits."""
+    """S as a table, for speed. Its far part comes from the density, since 1 - cdf has no digits there."""
     high = law.support()[1]
     middle = high if high < np.inf else float(law.isf(0.01))
     edges = np.union1d([0, middle], law.kinks[law.kinks < middle])

@@ -89,13 +89,14 @@ class Volterra:
     def march(self, stop: float, breaks: Array) -> Iterator[Panel]:
         """Yield panels up to `stop`, or until a limit is reached. `breaks` are known jumps of q."""
         kernel, echoes = self.kernel, self.kernel.echoes()
-        due = np.append(self.origin + echoes, np.add.outer(breaks, echoes[: 1 + 1500 // max(breaks.size, 1)]))
+        each = 1 + (200 if self.rough else 1500) // max(breaks.size, 1)
+        due = np.append(self.origin + echoes, np.add.outer(breaks, echoes[:each]))
         ahead = sorted([*due[due < stop].tolist(), stop])
         left, width = float(self._edges[0]), kernel.unit
         while left < stop and len(self.panels) < MAX_PANELS and self._work < _MAX_WORK:
             self._work += 20
             least = 1e-13 * abs(left)
-            while ahead[0] < min(left + least, stop):
+            while ahead[0] <= left + least and ahead[0] < stop:
                 heapq.heappop(ahead)
             width = max(min(width, max(kernel.unit, 1.5 * left, -0.6 * left)), least)
             right = ahead[0] if left + 1.1 * width >= ahead[0] else left + width
@@ -242,7 +243,7 @@ class Volterra:
         )
 
     def error(self, density: Piecewise) -> float:
-        """The relative error of probabilities from `density`: an error matters if there is mass on both sides."""
+        """The relative error of probabilities from `density`. A panel counts if mass lies on both sides."""
         edges = self._edges[: len(self.panels) + 1]
         sides = np.minimum(density.below(edges[1:]), density.above(edges[:-1])) / (
             density.integrals.sum() or 1
