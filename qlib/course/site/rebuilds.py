@@ -29,6 +29,9 @@ def outdated_by_qlib(app: Sphinx, env: Any, *_: object) -> set[str]:
 
 def share_out(app: Sphinx, env: BuildEnvironment, docnames: list[str]) -> None:
     """Sphinx gives each process a run of consecutive pages, so deal the long ones out evenly."""
+    # This extension acts only after the reading, but does not say so, which would forbid several processes.
+    if numbering := app.extensions.get("sphinx_multitoc_numbering"):
+        numbering.parallel_read_safe = True
     by_size = sorted(docnames, key=lambda page: -os.path.getsize(env.doc2path(page)))
     hands = max(app.parallel, 1)
     docnames[:] = [page for hand in range(hands) for page in by_size[hand::hands]]
