@@ -1,6 +1,7 @@
 """The search for the cheapest fast rate and thresholds of a two-speed queue."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any
@@ -62,15 +63,16 @@ class PolicySearch:
         return rate, self._costs._pay("operating", rate), self._costs._pay("switching", rate), series
 
     def _slow_phases(self, upper: int, lowers: Array) -> Array:
-        """Rows: the width of the band, c, and 1 / S."""
+        """Rows: the width of the band, c, 1 / S, and the lower threshold."""
         idle, busy, switches = self._walk.climbs(upper, lowers)
         running = self._costs._pay("operating", self._queue.slow_rate, float(upper > 1))
         mean_cost = (float(self._costs.idle) * idle + running * busy) / (idle + busy)
-        return np.stack([upper - lowers, mean_cost, switches / (idle + busy) * self._queue.arrival_rate])
+        frequency = switches / (idle + busy) * self._queue.arrival_rate
+        return np.stack([upper - lowers, mean_cost, frequency, lowers])
 
     def _excess(self, phase: Array, prices: Any) -> tuple[Array, Array]:
         """The excess, and the size of its rounding error."""
-        (band, slow_cost, frequency), (rate, operating, switching, series) = phase, prices
+        (band, slow_cost, frequency, _), (rate, operating, switching, series) = phase, prices
         spare = rate - self._queue.arrival_rate
         with np.errstate(over="ignore", invalid="ignore"):
             congestion = -np.expm1(-band * np.log1p(spare / self._queue.arrival_rate)) * series / band
@@ -80,19 +82,18 @@ class PolicySearch:
         finite = np.isfinite(excess)
         return np.where(finite, excess, math.inf), np.where(finite, _ROUNDING * size, 0.0)
 
+    def _table(self, phases: Array, rates: list[float]) -> tuple[Array, Array]:
+        """The excess and its rounding error, with a row for each pair of thresholds."""
+        return self._excess(phases[:, :, None], np.array([self._prices(rate) for rate in rates]).T)
+
     def _scan(self, phases: Array) -> tuple[list[float], Array, Array]:
-        """Rates, and the excess and its rounding error with a row for each pair of thresholds."""
-
-        def table(rates: list[float]) -> tuple[Array, Array]:
-            return self._excess(phases[:, :, None], np.array([self._prices(rate) for rate in rates]).T)
-
         rates = self._grid
         for rate in reversed(self._near):
-            first = table(rates[:2])[0]
+            first = self._table(phases, rates[:2])[0]
             if len(rates) > 1 and not ((first[:, 0] <= first[:, 1]) & (first[:, 0] < math.inf)).any():
                 break
             rates = [rate, *rates]
-        return rates, *table(rates)
+        return rates, *self._table(phases, rates)
 
     def _refine(self, phase: Array, rates: list[float], index: int) -> tuple[float, float]:
         """The least excess between the neighbours of a grid point, and the rate that gives it."""
@@ -100,8 +101,7 @@ class PolicySearch:
             self._open[1] and index == len(rates) - 1
         ):
             return float(self._excess(phase, self._prices(rates[index]))[0]), rates[index]
-        bracket = rates[max(index - 1, 0)], rates[index], rates[min(index + 1, len(rates) - 1)]
-        return _minimise(lambda rate: self._excess(phase, self._price(rate)), *bracket)
+        return _minimise(lambda rate: self._excess(phase, self._price(rate)), *_bracket(rates, index))
 
     def best_rate(self, upper: int, lower: int) -> float:
         """The cheapest fast rate for these thresholds."""
@@ -143,25 +143,39 @@ class PolicySearch:
                 f"upper={upper} and lower={lower} allow {pairs:,} pairs of thresholds and {len(uppers):,} "
                 f"values of upper; the limits are {MAX_PAIRS:,} and 5,000"
             )
-        candidates, ceiling = [], math.inf
-        for high in uppers.tolist():
-            phases = self._slow_phases(high, np.arange(bottom, min(top + 1, high), dtype=float))
-            rates, excess, noise = self._scan(phases)
-            floors, rows, indices = _dips(excess, noise)
-            slow_cost, frequency = phases[1, rows], np.maximum(phases[2, rows], math.ulp(0))
-            ceiling = (slow_cost + frequency * excess[rows, indices]).min(initial=ceiling)
-            floors = slow_cost + frequency * floors
-            for i in np.flatnonzero(floors <= ceiling):
-                candidates.append(
-                    (floors[i], high, bottom + int(rows[i]), phases[:, rows[i]], rates, indices[i])
-                )
-        least, best = math.inf, (last, bottom)
-        for floor, high, low, phase, rates, index in sorted(candidates, key=lambda entry: entry[:3]):
-            if floor >= least * (1 - 100 * _ROUNDING):
-                break
-            cost = phase[1] + phase[2] * self._refine(phase, rates, index)[0]
-            least, best = min((least, best), (cost, (high, low)))
-        return best
+        lowers = [np.arange(bottom, min(top + 1, high), dtype=float) for high in uppers]
+        return self._compare([self._slow_phases(*pair) for pair in zip(uppers, lowers, strict=True)])
+
+    def _compare(self, families: list[Array]) -> tuple[int, int]:
+        """Zoom in on the dips that could still win. Pairs that dip at the same rate share their prices."""
+        scans = ((phases, *self._scan(phases)) for phases in families)
+        least, winner = math.inf, families[-1][:, 0]
+        while True:
+            hopefuls = defaultdict(list)
+            for phases, rates, excess, noise in scans:
+                floors, rows, columns = _dips(excess, noise)
+                slow_cost, frequency = phases[1, rows], np.maximum(phases[2, rows], math.ulp(0))
+                costs, floors = slow_cost + frequency * excess[rows, columns], slow_cost + frequency * floors
+                if costs.min(initial=math.inf) < least:
+                    least, winner = costs.min(), phases[:, rows[costs.argmin()]]
+                for column in np.unique(columns[floors < least]):
+                    low, _, high = _bracket(rates, column)
+                    hopefuls[low, high].append(
+                        (floors[columns == column], phases[:, rows[columns == column]])
+                    )
+            zooms = []
+            for (low, high), parts in hopefuls.items():
+                floors, phases = (np.hstack(part) for part in zip(*parts, strict=True))
+                alive = floors < least * (1 - 100 * _ROUNDING)
+                if alive.any() and high - low > 1e-13 * high:
+                    zooms.append((phases[:, alive], np.linspace(low, high, 9).tolist()))
+            if not zooms:
+                return int(winner[0] + winner[3]), int(winner[3])
+            scans = ((phases, rates, *self._table(phases, rates)) for phases, rates in zooms)
+
+
+def _bracket(rates: list[float], index: int) -> tuple[float, float, float]:
+    return rates[max(index - 1, 0)], rates[index], rates[min(index + 1, len(rates) - 1)]
 
 
 def _rate_bound(name: str, value: Any) -> float:

@@ -158,7 +158,13 @@ class HysteresisRun:
     def _paid(self, costs: "Costs") -> Any:
         if not hasattr(costs, "_pay"):
             raise TypeError(f"costs must be a qlib.Costs, got {costs!r}")
-        queue, pay = self._queue, costs._pay
+        queue = self._queue
+
+        def pay(name: str, argument: float, amount: float = 1.0) -> float:
+            if (price := costs._pay(name, argument, amount)) == math.inf:
+                raise ValueError(f"{name} must be finite in a simulation, but {name}({argument:g}) is inf")
+            return price
+
         if costs._congestion_sum(queue.arrival_rate, queue.fast_rate, warn=False) == math.inf:
             warn_accuracy("the long-run congestion cost is infinite, which no simulation can show")
         above = self._fast[queue.upper + 1 :]

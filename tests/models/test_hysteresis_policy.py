@@ -160,3 +160,9 @@ def test_equal_bounds_hold_a_parameter_fixed():
 def test_bad_bounds(bounds, error, message):
     with pytest.raises(error, match=message):
         QUEUE.optimize_policy(COSTS, **bounds)
+
+
+def test_joint_search_beside_a_rate_where_congestion_diverges():
+    costs = replace(COSTS, congestion=lambda n: 2**n / 1000)
+    rivals = [replace(QUEUE, lower=lower).optimize_fast_rate(costs) for lower in range(10)]
+    assert QUEUE.optimize_policy(costs, upper=(10, 10)) == min(rivals, key=lambda q: q.average_cost(costs))

@@ -73,6 +73,8 @@ def test_what_a_run_cannot_give():
         run.queue_length("idle")
     with pytest.raises(TypeError, match="qlib.Costs"):
         run.average_cost(3)
+    with pytest.raises(ValueError, match="switching must be finite"):
+        run.average_cost(Costs(switching=lambda mu: np.inf))
     with pytest.warns(AccuracyWarning, match="infinite"):
         run.average_cost(Costs(congestion=lambda n: 4**n))
     with pytest.raises(ValueError, match="upper.*at most 20,000"):
