@@ -88,15 +88,19 @@ class Solution:
         high = min([*poles, 100 / max(law.mean() for law in self.laws)])
         low = lowest = 1e-14 * high
         while high > 1.0002 * low:
-            s = np.array([-math.sqrt(low) * math.sqrt(high)])
-            with np.errstate(all="ignore"):
-                work = self.work(partial(lambda law, s: law.tail_transform(s), s=s))
-                # Until the first pole, minus the matrix of the equations has a positive inverse.
-                y = self.solve(s, work, -np.ones(self.pi.size))[0] if np.isfinite(work).all() else -self.pi
-                common, y[self.pi.argmax()] = y[self.pi.argmax()] / s[0], 0.0
-            below = np.isfinite(work).all() and (y + common > 0).all()
-            low, high = (-s[0], high) if below else (low, -s[0])
+            middle = math.sqrt(low) * math.sqrt(high)
+            low, high = (middle, high) if self._converges(-middle) else (low, middle)
         return low if low > lowest else 0.0
+
+    def _converges(self, s: float) -> bool:
+        """Whether E exp(-sV) is finite at s < 0: it is while minus the equations have a positive inverse."""
+        with np.errstate(all="ignore"):
+            work = self.work(lambda law: law.tail_transform(np.array([s])))
+            if not ((work >= self.loads * (1 - 1e-9)) & (np.diag(self.generator) + s * (1 - work) < 0)).all():
+                return False
+            y, anchor = self.solve(np.array([s]), work, -np.ones(self.pi.size))[0], self.pi.argmax()
+            common, y[anchor] = y[anchor] / s, 0.0
+            return bool((y + common > 0).all())
 
 
 class ModulatedLaw(MixedLaw):
@@ -139,8 +143,8 @@ class ModulatedLaw(MixedLaw):
 
     def _invert(self, x: Array, kind: str) -> Array:
         """The density, or the chance of exceeding x."""
-        values = np.full(x.size, self._onsets @ [law.sf(0) for law in self._queue.laws])
-        values = values if kind == "pdf" else np.full(x.size, self._mass)
+        onset = self._onsets @ [law.sf(0) for law in self._queue.laws] + self._queue.inflow @ self._weights
+        values = np.full(x.size, onset if kind == "pdf" else self._mass)
         horizons = 2.0 ** np.ceil(np.log2(np.clip(x / self._scale(), 1e-60, 1e200))) * self._scale()
         for horizon in np.unique(horizons[x > 0]):
             chosen = (horizons == horizon) & (x > 0)
@@ -169,7 +173,7 @@ class ModulatedLaw(MixedLaw):
             error[pending] = np.abs(finer + exact[pending] - values[pending])
             values[pending] = finer + exact[pending]
             size = np.abs(self._atom + self._mass - values if kind == "cdf" else values)
-            pending &= error > 2e-9 * size + 1e-13 * unit * np.exp(-series.tilt * x) + 10 * noise
+            pending &= error > 6e-9 * size + 1e-12 * unit * np.exp(-series.tilt * x) + 10 * noise
             terms *= 2
         error += noise
         if (doubtful := ~(error <= 2e-8 * size + 1e-11 * unit)).any():
@@ -184,7 +188,8 @@ class ModulatedLaw(MixedLaw):
             # In a very fast environment, a corner is too sharp and short to be worth its rounding error.
             near &= np.abs(bends[near]).sum() * horizon * horizon < 1e4
             light = all(np.isinf(law.tail_index) for law in queue.laws)
-            tilt = queue.decay_rate if light and not near.any() and horizon > self._scale() else 0.0
+            far = horizon > corners.max(initial=self._scale() / 4) * 4
+            tilt = min(queue.decay_rate, 1600 / horizon) if light and far else 0.0
             series = Series(
                 partial(self._smooth_transform, corners[near], bends[near]),
                 self._mass - (queue.idle * queue.loads * self._rough) @ self._weights,
@@ -219,8 +224,7 @@ class ModulatedLaw(MixedLaw):
         queue, s = self._queue, grid.points()
 
         def tail_transform(law: Law) -> Any:
-            many = law.atoms is not None and law.atoms[0].size > 16 and grid.real > 0
-            return grid.complement(*law.atoms) / s if many and law.atoms else law.tail_transform(s)
+            return law.tail_transform(s) if law.atoms is None else grid.complement(*law.atoms) / s
 
         work, anchor = queue.work(tail_transform), queue.pi.argmax()
         source = s[:, None] * work * queue.idle + queue.inflow

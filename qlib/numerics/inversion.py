@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import fft, special
 
 FIRST_TERMS = 768
 _PERIOD = 8  # in horizons
@@ -26,17 +26,24 @@ class Grid(NamedTuple):
         """Sum weights * (1 - exp(-s * values)) at every point s, in a time that adds the two sizes.
 
         Each value is rounded to a lattice, where the sum is an FFT, and a Taylor series makes up the rest.
+        Values past the period count as infinite, as they may if the line lies well to the right.
         """
-        size, near = 2 * self.stop, values < self.period - self.period / self.stop
-        exact = values[near] * (size / self.period)
-        cells, s = np.rint(exact).astype(int), self.points() * (self.period / size)
-        decay = np.exp(-(self.real * self.period + 1j * np.pi) * np.arange(size) / size)
-        masses, factor = weights[near], np.ones_like(s)
-        total = np.full_like(s, weights[~near].sum() + masses[cells > 0].sum())
-        for power in range(22):
-            lattice = np.bincount(cells, masses * (cells > 0) if power == 0 else masses, size)
-            total -= factor * np.fft.fft(lattice * decay)[self.start : self.stop]
-            masses, factor = masses * (cells - exact), factor * s / (power + 1)
+        if values.size <= 12:
+            return -np.expm1(-np.outer(self.points(), values)) @ weights
+        size, near = self.stop - self.start, values < 0.99 * self.period
+        exact, s = values[near] * (size / self.period), self.points() * (self.period / size)
+        cells, centre = np.rint(exact).astype(int), s[size // 2]
+        offsets, nodes = cells - exact, np.arange(cells.max(initial=0) + 1)
+        decay = np.exp(-(self.real * self.period + 1j * np.pi * (2 * (self.start % size) + 1)) * nodes / size)
+        # The values that round to 0 are taken from 1 by expm1, which keeps their digits.
+        masses = weights[near] * np.exp(centre * offsets)
+        summands = np.where(cells > 0, masses, weights[near] * np.expm1(centre * offsets))
+        total, factor = np.full_like(s, weights[~near].sum() + weights[near][cells > 0].sum()), 1.0
+        for power in range(1, 22):
+            lattice = np.bincount(cells, summands.real, 1) + 1j * np.bincount(cells, summands.imag, 1)
+            total -= factor * fft.fft(lattice * decay, size)
+            summands = masses = masses * offsets
+            factor = factor * (s - centre) / power
         return total
 
 
@@ -57,9 +64,10 @@ class Series:
         self._transform, self._mass, self._period, self.tilt = transform, mass, _PERIOD * horizon, tilt
         self._real = _DAMPING / self._period - tilt
         self._values, self._noise = np.zeros(0, complex), np.zeros(0)
+        self._tables: dict[tuple[int, bool], tuple[np.ndarray, float]] = {}
 
-    def sum(self, x: np.ndarray, terms: int, tail: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The function at x or, if `tail`, its integral from x on; and the likely rounding error."""
+    def _table(self, terms: int, tail: bool) -> tuple[np.ndarray, float]:
+        """The coefficients of the series, 128 to a row, and the size of their rounding errors."""
         if terms > self._values.size:
             values, noise = self._transform(Grid(self._period, self._real, self._values.size, terms))
             self._values, self._noise = np.append(self._values, values), np.append(self._noise, noise)
@@ -69,7 +77,13 @@ class Series:
             values, noise = (self._mass - values) / s, (noise + 1e-16 * abs(self._mass)) / abs(s)
         # Fading the terms out, rather than cutting them off, stops a distant jump from ringing.
         fade = special.erfc(11.6 * (np.arange(terms) / terms - 0.5)) / 2
-        table = (values * fade).reshape(-1, 128)
+        return (values * fade).reshape(-1, 128), float(np.linalg.norm(noise * fade))
+
+    def sum(self, x: np.ndarray, terms: int, tail: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The function at x or, if `tail`, its integral from x on; and the likely rounding error."""
+        if (terms, tail) not in self._tables:
+            self._tables[terms, tail] = self._table(terms, tail)
+        table, noise = self._tables[terms, tail]
         # Splitting each frequency into a coarse and a fine part turns the sum into a matrix product.
         coarse, fine = 128 * np.arange(len(table)), np.arange(128) + 0.5
         total = [
@@ -77,4 +91,4 @@ class Series:
             for angle in np.array_split(2j * np.pi * x / self._period, 1 + x.size // 512)
         ]
         growth = 2 * np.exp(self._real * x) / (1 if tail else self._period)
-        return growth * np.concatenate(total), growth * np.linalg.norm(noise * fade)
+        return growth * np.concatenate(total), growth * noise
