@@ -65,11 +65,14 @@ def ciw_mean(seed: int) -> float:
     return sum(n * p for n, p in simulation.statetracker.state_probabilities().items())
 
 
-def peer(simulate: Callable[[int], float]) -> tuple[float, tuple[float, float]]:
-    """Customers a second in the quickest run, and a 99.9% interval for the mean queue."""
+def peer(simulate: Callable[[int], float], repeats: int) -> tuple[float, tuple[float, float]]:
+    """Customers a second over all the runs, and a 99.9% interval for the mean queue."""
     means: list[float] = []
-    time = seconds(lambda: means.append(simulate(len(means))), repeats=PEER_RUNS)
-    return PEER_CUSTOMERS / time, stats.t.interval(0.999, PEER_RUNS - 1, np.mean(means), stats.sem(means))
+    time = seconds(lambda: means.extend(map(simulate, range(PEER_RUNS))), repeats)
+    means = means[:PEER_RUNS]
+    return PEER_RUNS * PEER_CUSTOMERS / time, stats.t.interval(
+        0.999, PEER_RUNS - 1, np.mean(means), stats.sem(means)
+    )
 
 
 def costs() -> qlib.Costs:
@@ -90,8 +93,8 @@ def pair_by_pair(prices: qlib.Costs) -> float:
 
 def measure() -> Iterator[Row]:
     speeds, intervals = {}, {}
-    for name, simulate in {"SimPy": simpy_mean, "Ciw": ciw_mean}.items():
-        speeds[name], intervals[name] = peer(simulate)
+    for name, simulate, repeats in [("SimPy", simpy_mean, 3), ("Ciw", ciw_mean, 1)]:
+        speeds[name], intervals[name] = peer(simulate, repeats)
     ours = CUSTOMERS / seconds(lambda: QUEUE.simulate(CUSTOMERS, rng=1).queue_length().mean())
     ratio = ours / max(speeds.values())
     yield Row(
