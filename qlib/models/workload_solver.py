@@ -19,7 +19,8 @@ from qlib.numerics.volterra import Deduction, Volterra
 from qlib.validation import Array
 
 # A law is cut off where exp(-depth) of it is left. Atoms, losses and exits are followed to the full depth.
-_DEPTH, _FULL_DEPTH = 100.0, 600.0
+# A solution that is proving costly ends at the least depth.
+_LEAST_DEPTH, _DEPTH, _FULL_DEPTH = 28.0, 100.0, 600.0
 _NO_TAILS = (PowerEnd(), PowerEnd())
 
 
@@ -36,6 +37,17 @@ def _warn(error: float) -> None:
             f"the relative error may be {min(error, 1):.0e}: the load is too close to 1, the rates are too "
             "rough, or the density spans too many orders of magnitude"
         )
+
+
+def _left_out(log_share: float, workload: float) -> float:
+    """The share of a solution that may lie beyond the point where the march ended, if it is small."""
+    if log_share > -5:
+        raise ValueError(
+            "arrival_rate, speed and job_size must give a problem within the solver's limits, but it had to "
+            f"stop at workload {workload:.6g}: the queue may be unstable, its rates or jobs too rough, or "
+            "its density may span too many orders of magnitude"
+        )
+    return math.exp(log_share)
 
 
 def _nothing(below: float) -> Piecewise:
@@ -70,7 +82,8 @@ def _march(equation: Volterra, survey: Survey, breaks: Array) -> tuple[tuple[Pow
         masses = np.logaddexp(masses, panel.log_scale + np.log(densities @ WEIGHTS * (x - panel.left)))
         most = panel.log_scale + growth + np.log(x * survey.largest_above(x))
         rest = np.nan_to_num(most - masses, nan=-np.inf).max()
-        if rest + 2 * math.log1p(x / survey.unit) < -(_FULL_DEPTH if bounded else _DEPTH):
+        depth = _LEAST_DEPTH if equation.work > 15_000 else _FULL_DEPTH if bounded else _DEPTH
+        if rest + 2 * math.log1p(x / survey.unit) < -depth:
             return _NO_TAILS, 0.0
         if equation.rough:  # far into the tail, fewer digits will do
             equation.slack = math.exp(min(max(-rest - 5, 0), 7))
@@ -84,13 +97,7 @@ def _march(equation: Volterra, survey: Survey, breaks: Array) -> tuple[tuple[Pow
                 return _powers(trail), 0.0
     if x == survey.end and not bounded:
         return _powers(trail), 0.0
-    if rest > -5:
-        raise ValueError(
-            "arrival_rate and speed must give a law within the solver's limits, but it had to stop at "
-            f"workload {x:.6g} with much of the law perhaps still to come: the queue may be unstable, its "
-            "rates too rough, or its density may span too many orders of magnitude"
-        )
-    return _NO_TAILS, math.exp(rest)
+    return _NO_TAILS, _left_out(rest, x)
 
 
 def stationary(survey: Survey, ceiling: float) -> Stationary:
@@ -160,7 +167,7 @@ def exit_probability(survey: Survey, x: Array, lower: float, upper: float, ceili
         upper = min(upper, no_return_above(survey, stop, _FULL_DEPTH))
     if ceiling < np.inf:
         deduction = Deduction(lambda left, right: kernel(ceiling + nodes(left, right)), _ones, 1.0)
-        breaks = np.append(breaks, kernel.kinks - ceiling)
+        breaks = np.append(breaks, (kernel.kinks if kernel.atoms is None else kernel.atoms[0]) - ceiling)
     equation = Volterra(kernel, lambda t: survey.factors(-t), -upper, -upper, deduction)
     peak, rest, here = 0.0, 0.0, upper
     for panel in equation.march(-stop, breaks):
@@ -174,7 +181,7 @@ def exit_probability(survey: Survey, x: Array, lower: float, upper: float, ceili
     slope = Piecewise(
         body.edges, np.maximum(body.values, 0) * survey.q(-nodes(body.edges[:-1], body.edges[1:]))
     )
-    _warn(equation.error(slope) + math.exp(min(rest, 0)))
+    _warn(equation.error(slope) + _left_out(rest, here))
     rising, total = slope.above(-x), scale + slope.integrals.sum()
     if lower == 0 and here == stop and body.values[-1, -1] > 0 and fitting > 0:
         passed = fitting * survey.from_zero(survey.q, np.append(np.minimum(x, stop), stop))

@@ -28,7 +28,7 @@ from qlib.numerics.piecewise import (
 from qlib.validation import Array
 
 MAX_PANELS = 5_000
-_MAX_WORK = 300_000  # in convolutions of one panel with another
+_MAX_WORK = 200_000  # in convolutions of one panel with another
 _TOLERANCE = 3e-10
 _PROBES = np.linspace(0, 1, 130)[1:-1]
 _AT_PROBES = np.array([Piecewise(np.arange(2.0), row[None])(_PROBES) for row in np.eye(ORDER)])
@@ -77,13 +77,13 @@ class Volterra:
         self.kernel, self.factors, self.origin, self.deduction = kernel, factors, origin, deduction
         self.panels: list[Panel] = []
         self.rough = kernel.atoms is not None and kernel.atoms[0].size > 1
-        self._tolerance = _TOLERANCE * (1 if kernel.atoms is None else min(kernel.atoms[0].size ** 2, 400))
+        self._tolerance = _TOLERANCE * (1 if kernel.atoms is None else min(kernel.atoms[0].size ** 2, 200))
         self.slack = 1.0  # the caller may raise this where errors matter less
         self._edges = np.full(MAX_PANELS + 1, start)
         self._history = np.zeros((MAX_PANELS, ORDER))  # q z, to the scale of each panel
         self._log_scales, self._log_masses = np.zeros((2, MAX_PANELS))
         self._log_scale = self._largest_factor = 0.0
-        self._work = 0
+        self.work = 0
         self._deducted = deduction.initial if deduction else 0.0
 
     def march(self, stop: float, breaks: Array) -> Iterator[Panel]:
@@ -93,8 +93,8 @@ class Volterra:
         due = np.append(self.origin + echoes, np.add.outer(breaks, echoes[:each]))
         ahead = sorted([*due[due < stop].tolist(), stop])
         left, width = float(self._edges[0]), kernel.unit
-        while left < stop and len(self.panels) < MAX_PANELS and self._work < _MAX_WORK:
-            self._work += 20
+        while left < stop and len(self.panels) < MAX_PANELS and self.work < _MAX_WORK:
+            self.work += 20
             least = 1e-13 * abs(left)
             while ahead[0] <= left + least and ahead[0] < stop:
                 heapq.heappop(ahead)
@@ -110,7 +110,7 @@ class Volterra:
             tolerance = self._tolerance * self.slack
             if error * weight > tolerance and not forced:
                 point = find_break(partial(self._factor, worst), left, right)
-                self._work += 50
+                self.work += 50
                 if point is not None:
                     for echo in (point + echoes)[point + echoes < stop]:
                         heapq.heappush(ahead, float(echo))
@@ -155,7 +155,7 @@ class Volterra:
             reach = np.log(bounds) + np.append(self._log_masses[:count], 0) - self._log_scale
         felt = np.flatnonzero(reach[:-1] > -48)
         # We must stop if z rests on values of S that are about to underflow.
-        self._work += _MAX_WORK if (reach[bounds < 1e-270] > -25).any() else felt.size // (1 + 3 * self.rough)
+        self.work += _MAX_WORK if (reach[bounds < 1e-270] > -25).any() else felt.size // (1 + self.rough)
         if self.rough:
             felt = np.arange(felt.min(initial=count), count)
         weights = kernel.weights(
