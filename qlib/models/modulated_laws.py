@@ -169,11 +169,14 @@ class ModulatedLaw(MixedLaw):
         closed = all(law.atoms is not None or law.erlang_mixture is not None for law in queue.laws)
         most = min(400_000 if closed else 50_000, 2e8 / queue.pi.size**2)
         while pending.any() and terms <= most:
+            # Two shorter sums, since one may agree with the longest by chance.
             finer, noise[pending] = series.sum(x[pending], terms, tail)
-            error[pending] = np.abs(finer + exact[pending] - values[pending])
-            values[pending] = finer + exact[pending]
+            between = series.sum(x[pending], 3 * terms // 4, tail)[0] + exact[pending]
+            finer += exact[pending]
+            error[pending] = np.maximum(np.abs(finer - values[pending]), np.abs(finer - between))
+            values[pending] = finer
             size = np.abs(self._atom + self._mass - values if kind == "cdf" else values)
-            pending &= error > 6e-9 * size + 1e-12 * unit * np.exp(-series.tilt * x) + 10 * noise
+            pending &= error > 2e-9 * size + 1e-12 * unit * np.exp(-series.tilt * x) + 10 * noise
             terms *= 2
         error += noise
         if (doubtful := ~(error <= 2e-8 * size + 1e-11 * unit)).any():

@@ -23,26 +23,27 @@ class Grid(NamedTuple):
         return self.real + 2j * np.pi * (np.arange(self.start, self.stop) + 0.5) / self.period
 
     def complement(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Sum weights * (1 - exp(-s * values)) at every point s, in a time that adds the two sizes.
+        """Sum weights * (1 - exp(-s * values)) at every point s, for increasing values.
 
         Each value is rounded to a lattice, where the sum is an FFT, and a Taylor series makes up the rest.
         Values past the period count as infinite, as they may if the line lies well to the right.
         """
         if values.size <= 12:
             return -np.expm1(-np.outer(self.points(), values)) @ weights
-        size, near = self.stop - self.start, values < 0.99 * self.period
-        exact, s = values[near] * (size / self.period), self.points() * (self.period / size)
+        size, near = self.stop - self.start, np.searchsorted(values, 0.99 * self.period)
+        exact, s = values[:near] * (size / self.period), self.points() * (self.period / size)
         cells, centre = np.rint(exact).astype(int), s[size // 2]
-        offsets, nodes = cells - exact, np.arange(cells.max(initial=0) + 1)
+        firsts, least = np.flatnonzero(np.diff(cells, prepend=-1)), np.searchsorted(cells, 1)
+        offsets, nodes, lattice = cells - exact, cells[firsts], np.zeros(size, complex)
         decay = np.exp(-(self.real * self.period + 1j * np.pi * (2 * (self.start % size) + 1)) * nodes / size)
+        masses = weights[:near] * np.exp(centre * offsets)
         # The values that round to 0 are taken from 1 by expm1, which keeps their digits.
-        masses = weights[near] * np.exp(centre * offsets)
-        summands = np.where(cells > 0, masses, weights[near] * np.expm1(centre * offsets))
-        total, factor = np.full_like(s, weights[~near].sum() + weights[near][cells > 0].sum()), 1.0
+        summands = np.append(weights[:least] * np.expm1(centre * offsets[:least]), masses[least:])
+        total, factor = np.full_like(s, weights[least:].sum()), 1.0
         for power in range(1, 22):
-            lattice = np.bincount(cells, summands.real, 1) + 1j * np.bincount(cells, summands.imag, 1)
-            total -= factor * fft.fft(lattice * decay, size)
-            summands = masses = masses * offsets
+            lattice[nodes] = np.add.reduceat(summands, firsts) * decay
+            total -= factor * fft.fft(lattice)
+            summands = np.multiply(masses, offsets, out=masses)
             factor = factor * (s - centre) / power
         return total
 
@@ -67,7 +68,7 @@ class Series:
         self._tables: dict[tuple[int, bool], tuple[np.ndarray, float]] = {}
 
     def _table(self, terms: int, tail: bool) -> tuple[np.ndarray, float]:
-        """The coefficients of the series, 128 to a row, and the size of their rounding errors."""
+        """The coefficients of the series, 64 to a row, and the size of their rounding errors."""
         if terms > self._values.size:
             values, noise = self._transform(Grid(self._period, self._real, self._values.size, terms))
             self._values, self._noise = np.append(self._values, values), np.append(self._noise, noise)
@@ -77,7 +78,7 @@ class Series:
             values, noise = (self._mass - values) / s, (noise + 1e-16 * abs(self._mass)) / abs(s)
         # Fading the terms out, rather than cutting them off, stops a distant jump from ringing.
         fade = special.erfc(11.6 * (np.arange(terms) / terms - 0.5)) / 2
-        return (values * fade).reshape(-1, 128), float(np.linalg.norm(noise * fade))
+        return (values * fade).reshape(-1, 64), float(np.linalg.norm(noise * fade))
 
     def sum(self, x: np.ndarray, terms: int, tail: bool) -> tuple[np.ndarray, np.ndarray]:
         """The function at x or, if `tail`, its integral from x on; and the likely rounding error."""
@@ -85,7 +86,7 @@ class Series:
             self._tables[terms, tail] = self._table(terms, tail)
         table, noise = self._tables[terms, tail]
         # Splitting each frequency into a coarse and a fine part turns the sum into a matrix product.
-        coarse, fine = 128 * np.arange(len(table)), np.arange(128) + 0.5
+        coarse, fine = 64 * np.arange(len(table)), np.arange(64) + 0.5
         total = [
             ((np.exp(np.outer(angle, coarse)) @ table) * np.exp(np.outer(angle, fine))).real.sum(axis=1)
             for angle in np.array_split(2j * np.pi * x / self._period, 1 + x.size // 512)

@@ -31,11 +31,9 @@ class Traffic(NamedTuple):
 
     def jobs(self, states: Any, arrived: Any, rng: np.random.Generator) -> Array:
         """The work that each event brings."""
-        sizes, where = np.zeros(states.size), np.flatnonzero(arrived)
-        kinds = states.ravel()[where]
-        groups = np.split(where[np.argsort(kinds, kind="stable")], np.cumsum(np.bincount(kinds)))
-        for law, group in zip(self.laws, groups, strict=False):
-            if group.size:
+        sizes, kinds = np.zeros(states.size), ((states + 1) * arrived).ravel().astype(np.int16)
+        for kind, law in enumerate(self.laws, 1):
+            if (group := np.flatnonzero(kinds == kind)).size:
                 sizes[group] = law.sample(group.size, rng)
         return sizes.reshape(states.shape)
 
@@ -56,28 +54,26 @@ def _run(
 ) -> Tallies:
     speeds, chances = traffic.events()
     size = speeds.size
-    ladder = (chances + np.arange(size)[:, None]).ravel()
+    ladder, columns = (chances + np.arange(size)[:, None]).ravel(), chances.T[:-1].copy()
     loads = traffic.rates * [law.mean() for law in traffic.laws]
     home = np.argmax(traffic.pi * speeds * (1 - loads))  # where an event often finds the server idle
 
     def start(lanes: int, _: np.random.Generator) -> State:
-        return np.full(lanes, home, np.int16), np.zeros(lanes)
+        return np.full(lanes, home), np.zeros(lanes)
 
     def advance(state: State, steps: int, rng: np.random.Generator) -> Block:
         shape = (steps, state[0].size)
-        states, levels = np.vstack([state[0], np.empty(shape, np.int16)]), np.empty((steps + 1, shape[1]))
-        for step, draws in enumerate(rng.random(shape)):
-            now = states[step]
+        states, levels = np.zeros((steps + 1, shape[1]), int), np.empty((steps + 1, shape[1]))
+        states[0], levels[0] = state
+        for now, following, draws in zip(states, states[1:], rng.random(shape), strict=False):
             if size <= 4:  # counting is several times faster than searching
-                states[step + 1] = sum(draws >= column.take(now) for column in chances.T[:-1])
+                for column in columns:
+                    following += draws >= column[now]
             else:
-                states[step + 1] = np.searchsorted(ladder, now + draws * (1 - 1e-13), "right") % size
+                following += np.searchsorted(ladder, now + draws * (1 - 1e-13), "right") - now * size
         arrived, states = states[1:] == states[:-1], states[1:]
-        peaks, times = (
-            traffic.jobs(states, arrived, rng),
-            rng.standard_exponential(shape) / speeds.take(states),
-        )
-        levels[0] = state[1]
+        peaks, times = traffic.jobs(states, arrived, rng), rng.standard_exponential(shape)
+        times /= speeds[states]
         for step in range(steps):
             peaks[step] += levels[step]
             np.maximum(peaks[step] - times[step], 0.0, out=levels[step + 1])
@@ -109,8 +105,8 @@ class ModulatedRun:
     def __repr__(self) -> str:
         return f"<ModulatedRun: {self.customers:,} customers>"
 
-    def _replay(self, observe: Callable[[_Steps], Observed]) -> Tallies:
-        return _run(self._traffic, self._asked, copy.deepcopy(self._seed), lambda seen: {"": observe(seen)})
+    def _replay(self, observe: Callable[[_Steps], dict[str, Observed]]) -> Tallies:
+        return _run(self._traffic, self._asked, copy.deepcopy(self._seed), observe)
 
     def workload(self, state: int | None = None) -> Any:
         """The law of the workload over time, or over the time spent in one `state`."""
@@ -119,16 +115,19 @@ class ModulatedRun:
         state = integer("state", state, 0, self._traffic.pi.size - 1)
         if self.environment()[state] == 0:
             raise ValueError(f"state must be one that the run visited, got {state}; simulate more customers")
-        return self._replay(
-            lambda seen: seen.workloads._replace(weights=seen.workloads.weights * (seen.states == state))
-        ).law("")
+
+        def observe(seen: _Steps) -> dict[str, Observed]:
+            drawn, times, average = seen.workloads
+            return {"workload": Observed(drawn, times * (seen.states == state), average)}
+
+        return self._replay(observe).law("workload")
 
     def waiting_time(self) -> Any:
         """The law of the customers' waits."""
         return self._tallies.law("wait")
 
     @cached_property
-    def _by_state(self) -> tuple[Any, Any]:
+    def _by_state(self) -> tuple[list[Any], ...]:
         """Laws of the state, and of the state if the server is idle (a busy one counts as one more)."""
         size = self._traffic.pi.size
 
@@ -139,7 +138,7 @@ class ModulatedRun:
                 "idle": Observed(np.where(drawn, size, seen.states), times),
             }
 
-        tallies = _run(self._traffic, self._asked, copy.deepcopy(self._seed), observe)
+        tallies = self._replay(observe)
         return tuple([tallies.law(name).pmf(i) for i in range(size)] for name in ("all", "idle"))
 
     def environment(self) -> list[Any]:
@@ -158,7 +157,7 @@ class ModulatedRun:
 def sample_path(traffic: Traffic, duration: float, rng: Seed) -> SamplePath:
     """The workload and the environment, from an empty queue in a state drawn from the stationary law."""
     speeds, chances = traffic.events()
-    duration, generator = checked_duration(duration, traffic.pi @ speeds), as_generator(rng)
+    duration, generator = checked_duration(duration, float(traffic.pi @ speeds)), as_generator(rng)
     states, epochs = [int(generator.choice(speeds.size, p=traffic.pi))], [0.0]
     while epochs[-1] < duration:
         epochs.append(epochs[-1] + generator.standard_exponential() / speeds[states[-1]])

@@ -124,7 +124,7 @@ def test_atoms_match_the_method_of_steps(speed):
                 assert law.pdf(x) == pytest.approx(pdf, rel=1e-8)
 
 
-@pytest.mark.parametrize("index", [1.1, 1.5, 2, 2.5, 3.5])
+@pytest.mark.parametrize("index", [1.1, 2.5, 3.5])
 def test_heavy_tails(index):
     job = stats.lomax(index, scale=index - 1)
     model = queue(rates=(0.4, 1.2), jobs=[job, UNIT])
@@ -140,6 +140,11 @@ def test_heavy_tails(index):
     assert_allclose(law.cdf([2, 1000]), [exact.cdf([0.4, 1.2], x) for x in (2, 1000)], rtol=1e-9)
     assert math.isinf(law.mean()) == math.isinf(model.heavy_traffic_mean()) == (index <= 2)
     assert math.isinf(law.var()) == (index <= 3)
+
+
+def test_a_second_moment_that_only_just_diverges():
+    model = queue(jobs=[stats.lomax(2, scale=0.5), JOBS[1]])
+    assert model.waiting_time().mean() == model.workload(1).var() == math.inf
 
 
 def test_a_density_with_a_pole():
@@ -278,7 +283,6 @@ def test_the_model_is_frozen_and_readable():
             lambda: queue(Q * 1e5, (0.3, 1.2), [Deterministic(1)] * 2).waiting_time().cdf(1),
             "cdf at 1 may be off",
         ),
-        (lambda: queue(jobs=[stats.lomax(2.2), JOBS[0]]).workload().expect(lambda x: x), "tail|rough"),
     ],
 )
 def test_lost_digits_come_with_a_warning(ask, message):

@@ -13,9 +13,9 @@ def test_a_gamma_density_and_its_tail(horizon, tilt):
     assert_allclose(series.sum(x, FIRST_TERMS, True)[0], (1 + x) * np.exp(-x), rtol=1e-11)
 
 
-@pytest.mark.parametrize("period", [0.5, 30, 1e12])
+@pytest.mark.parametrize("period", [1e-3, 0.5, 30, 1e12])
 def test_the_fast_sum_matches_the_plain_one(period):
-    values, weights = np.random.default_rng(0).lognormal(size=(2, 200))
+    values, weights = np.sort(np.random.default_rng(0).lognormal(size=(2, 200)))
     grid = Grid(period, 36 / period, 100, 700)
     assert_allclose(
         grid.complement(values, weights), -np.expm1(-np.outer(grid.points(), values)) @ weights, rtol=1e-12
