@@ -28,7 +28,8 @@ format: jb-book
 root: book/preface
 parts:
   - {caption: Chapters, numbered: 2, chapters: [{file: book/sample}]}
-  - {caption: Back matter, chapters: [{file: book/results}, {file: book/bibliography}]}
+  - caption: Back matter  # with six pages, Sphinx uses several processes
+    chapters: [{file: book/symbols}, {file: book/results}, {file: book/errata}, {file: book/bibliography}]
 """
 
 

@@ -75,6 +75,7 @@ def setup(app: Sphinx) -> dict[str, Any]:
     failures = rebuilds.ForgetFailures()
     app.connect("builder-inited", failures.start)
     app.connect("builder-inited", rebuilds.prepare_kernels)
+    app.connect("builder-inited", rebuilds.allow_several_processes)
     app.connect("env-get-outdated", rebuilds.outdated_by_qlib)
     app.connect("env-before-read-docs", rebuilds.share_out)
     app.connect("build-finished", failures.finish, priority=100)

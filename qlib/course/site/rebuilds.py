@@ -27,11 +27,17 @@ def outdated_by_qlib(app: Sphinx, env: Any, *_: object) -> set[str]:
     return set() if before == env.qlib_digest else set(env.found_docs)
 
 
+def allow_several_processes(app: Sphinx) -> None:
+    """Two extensions are safe in parallel, but omit to say so."""
+    app.extensions["sphinx_multitoc_numbering"].parallel_read_safe = True  # it acts after the reading
+    proofs: Any = app.env.get_domain("prf")
+    proofs.merge_domaindata = lambda *_: None  # its data is kept elsewhere, and merged there
+
+
 def share_out(app: Sphinx, env: BuildEnvironment, docnames: list[str]) -> None:
     """Sphinx gives each process a run of consecutive pages, so deal the long ones out evenly."""
-    # This extension acts only after the reading, but does not say so, which would forbid several processes.
-    if numbering := app.extensions.get("sphinx_multitoc_numbering"):
-        numbering.parallel_read_safe = True
+    if len(docnames) > 5:
+        print(f"Executing {len(docnames)} pages. It takes some minutes.", flush=True)
     by_size = sorted(docnames, key=lambda page: -os.path.getsize(env.doc2path(page)))
     hands = max(app.parallel, 1)
     docnames[:] = [page for hand in range(hands) for page in by_size[hand::hands]]

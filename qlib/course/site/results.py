@@ -33,8 +33,8 @@ class PaperDirective(SphinxDirective):
         for path in [folder / f"{paper}.yml", *sorted(folder.glob(f"{paper}-*.yml"))]:  # one for each chapter
             listed |= yaml.load(path.read_text("utf-8"), yaml.BaseLoader)  # which reads everything as text
         self.env.note_reread()
-        self.env.get_domain("math").data["has_equations"][self.env.docname] = True
         node = PaperTable(paper=paper, listed=listed, errata=self.name == "paper-errata")
+        node += nodes.math()  # so that the page loads MathJax
         self.set_source_info(node)
         return [node]
 
