@@ -162,6 +162,7 @@ class ModulatedLaw(MixedLaw):
         a, b, c = (np.append(0.0, np.cumsum(bends * corners**power))[passed] for power in range(3))
         exact = exact + (b * x - (a * x * x + c) / 2 if tail else a * x - b)
         unit = self._mass / (np.ones(x.size) if tail else np.maximum(x, self._scale()))
+        floor = (1e-13 if tail else 1e-12) * unit * np.exp(-series.tilt * x)
 
         terms, pending = FIRST_TERMS, np.ones(x.size, bool)
         values, noise = series.sum(x, terms // 2, tail)
@@ -176,7 +177,7 @@ class ModulatedLaw(MixedLaw):
             error[pending] = np.maximum(np.abs(finer - values[pending]), np.abs(finer - between))
             values[pending] = finer
             size = np.abs(self._atom + self._mass - values if kind == "cdf" else values)
-            pending &= error > 2e-9 * size + 1e-12 * unit * np.exp(-series.tilt * x) + 10 * noise
+            pending &= error > 2e-9 * size + floor + 10 * noise
             terms *= 2
         error += noise
         if (doubtful := ~(error <= 2e-8 * size + 1e-11 * unit)).any():
