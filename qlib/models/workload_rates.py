@@ -107,6 +107,9 @@ class Survey:
         tiny, huge = (speed > 0) & (speed < 1e-200), (arrival > 1e200) & (arrival < np.inf)
         low = grid[(tiny | huge) & (grid < self.unit)].max(initial=0)
         self.end = grid[tiny & (grid >= self.unit)].min(initial=min(self.top, self.unit * FARTHEST))
+        # So does one whose digits cancel far out, as in x * log(1 + 1 / x).
+        faulty = grid[~((speed > 0) & (arrival >= 0)) & (grid < self.end)].min(initial=np.inf)
+        self.end = faulty / 1e6 if 1e13 * self.unit < faulty < np.inf else self.end
         inside = (grid > low) & (grid < self.end)
         self.grid = grid[inside]
         arrival, self.slowness = self._checked(self.grid, arrival[inside], speed[inside])

@@ -35,7 +35,7 @@ def _warn(error: float) -> None:
     if not error <= 1e-8:
         warn_accuracy(
             f"the relative error may be {min(error, 1):.0e}: the load is too close to 1, the rates are too "
-            "rough, or the density spans too many orders of magnitude"
+            "rough or too singular at 0, or the density spans too many orders of magnitude"
         )
 
 

@@ -68,7 +68,7 @@ def measure() -> Iterator[Row]:
     yield Row(f"Slowest of {len(times)} workload models ({slowest})", f"{worst:.2f} s", "", "2 s", worst < 2)
     for name, (exact, end) in EXACT.items():
         error = abs(solve(*MODELS[name]) / exact - 1)
-        for steps in (5_000, 20_000, 80_000):
+        for steps in (20_000, 40_000, 80_000):
             plain, means = partial(trapezoid, *MODELS[name], end, steps), []
             took = seconds(lambda plain=plain, means=means: means.append(plain()), repeats=1)
             yield Row(

@@ -96,6 +96,11 @@ def test_a_speed_whose_digits_cancel_near_zero():
     close(law.cdf(x), stats.beta(0.3, 0.7).cdf(-np.expm1(-x)))
 
 
+def test_a_speed_whose_digits_cancel_far_out():
+    law = queue(1, lambda x: 3 * (1 + x) * np.log(1 + 1 / (1 + x))).workload()
+    close(law.mean(), queue(1, lambda x: 3 * (1 + x) * np.log1p(1 / (1 + x))).workload().mean())
+
+
 def steps(cuts, rates, at_zero):
     return lambda x: np.where(x == 0, at_zero, np.array(rates)[np.searchsorted(cuts, x)])
 
@@ -254,6 +259,11 @@ def test_unstable_queues(arguments):
 def test_a_load_within_rounding_of_one_warns():
     with pytest.warns(qlib.AccuracyWarning, match="too close to 1"):
         close(queue(1 - 1e-9, 1).workload().cdf(0), 1e-9, rtol=1e-4)
+
+
+def test_a_logarithm_in_the_speed_at_zero_warns():
+    with pytest.warns(qlib.AccuracyWarning, match="relative error"):
+        queue(1, lambda x: 3 * x * np.log1p(1 / x)).workload()
 
 
 def test_a_valley_deeper_than_floating_point_is_refused():
