@@ -17,7 +17,7 @@ from scipy import optimize
 from qlib.errors import warn_accuracy
 from qlib.laws.base import Law
 from qlib.numerics import fourier_series
-from qlib.numerics.mixed_poisson import MixedPoisson, decay_difference, poisson_edges
+from qlib.numerics.mixed_poisson import MixedPoisson, decay_difference
 from qlib.validation import Array
 
 
@@ -32,13 +32,25 @@ class ArrivalChain:
         self.gap, self.service_rate, self.rate = gap, service_rate, rate
         self.threshold, self.setup = threshold, setup
         self.eta = self._find_eta()
-        self.a, self.delta = float(gap.transform(rate)), float(gap.transform(self.eta))
+        self.a, self.delta = self._outlasts_gap(rate), self._outlasts_gap(self.eta)
         self.counts = MixedPoisson(gap, rate, threshold + 1)
         delayed = self.counts.delayed(np.array([self.eta]), np.array([self.eta / service_rate]))
         self.delayed = delayed[:, 0]  # P(X + T_k <= A)
         law = self._discounted_law(np.zeros(1), delayed)[:, 0]
         self.head, self.above = law[:-1], float(law[-1])
         self._return_terms: dict[float, np.ndarray] = {}
+
+    def _decay_edges(self, rate: float) -> Array:
+        """Panels on which exp(-rate A) is smooth, until it underflows."""
+        return self.gap.support()[0] + np.arange(0, 750, 6) / rate
+
+    def _outlasts_gap(self, rate: float) -> float:
+        """E exp(-rate A). A tiny value comes from the shortest gaps, where the law's panels are coarse."""
+        chance = float(self.gap.transform(rate))
+        if chance > 1e-6 or self.gap.erlang_mixture is not None:
+            return chance
+        nodes, weights = self.gap.rule(self._decay_edges(rate))
+        return float(weights @ np.exp(-rate * nodes))
 
     def _find_eta(self) -> float:
         """Solve for eta on a log scale: near load 1 it is tiny, and 1 - delta would have no digits left."""
@@ -94,13 +106,16 @@ class ArrivalChain:
             empty = loss + kept * delayed[1]
             return np.array([empty, 1 - empty])
         law = np.zeros((m + 2, loss.size), loss.dtype)
-        law[-1] = 1
+        law[-1], higher = 1, np.ones_like(loss)
         for j in range(m, -1, -1):
-            falls = self.counts.at_least[2 : m - j + 2] @ law[j + 1 : -1] + delayed[m - j + 1] * law[-1]
-            law[j] = kept * falls + loss * law[j + 1 :].sum(axis=0)
+            falls = (self.counts.at_least[2 : m - j + 2] @ law[j + 1 : -1].view(float)).view(loss.dtype)
+            level = kept * (falls + delayed[m - j + 1] * law[-1]) + loss * higher
             # The flow up the cut is kept * a * law[j]. Scale the rest, since a may underflow to 0.
-            law[j + 1 :] *= kept * self.a
-            law[j:] /= abs(law[j:]).sum(axis=0)
+            size = abs(level) + abs(kept) * self.a
+            law[j + 1 :] *= kept * self.a / size
+            law[j], higher = level / size, (level + kept * self.a * higher) / size
+            if j % 32 == 0 and loss.any():
+                law[abs(law) < 1e-150] = 0  # subnormal numbers are very slow
         return law / law.sum(axis=0)
 
     @cached_property
@@ -111,8 +126,7 @@ class ArrivalChain:
     @cached_property
     def ordinary(self) -> float:
         """The chance that an arrival finds an ordinary service under way."""
-        edges = np.append(poisson_edges(self.rate, 1), poisson_edges(self.eta, 1)) + self.gap.support()[0]
-        nodes, weights = self.gap.rule(edges)
+        nodes, weights = self.gap.rule(np.append(self._decay_edges(self.rate), self._decay_edges(self.eta)))
         between = self.rate * weights @ decay_difference(self.rate, self.eta, nodes)  # P(T_1 <= A < T_1 + X)
         return float((1 if self.setup else self.above) * between / self.counts.at_least[1])
 

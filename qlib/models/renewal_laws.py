@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
+from qlib.laws.panels import NODES, WEIGHTS
 from qlib.laws.results import CountLaw, MixedLaw
 from qlib.models.renewal_chain import ArrivalChain
 from qlib.numerics.mixed_poisson import decay_difference
@@ -30,24 +31,25 @@ class TwoGeometricLaw(CountLaw):
     def _split(self, n: Array) -> tuple[np.ndarray, Array]:
         return np.minimum(n, self._last).astype(int), np.clip(n - self._last, 0, 1e300)
 
-    def _straddles(self, k: Array) -> Array:
-        """P(G <= k < G + G'), which is (1 - a) (a**k - delta**k) / (a - delta)."""
+    def _mixed_powers(self, k: Array) -> Array:
+        """(a**k - delta**k) / (a - delta). Times 1 - a, it is P(G <= k < G + G')."""
         apart, larger = abs(self._log_a - self._log_delta), max(self._log_a, self._log_delta)
         terms = k * special.exprel(-k * apart) / special.exprel(-apart)
-        return self._not_a * np.exp(np.maximum(k - 1, 0) * larger) * terms
+        return np.exp(np.maximum(k - 1, 0) * larger) * terms
 
     def _pmf(self, n: Array) -> Array:
         listed, k = self._split(n)
         before = np.maximum(k - 1, 0)
-        single = self._single * self._not_a * np.exp(before * self._log_a)
-        return np.where(
-            k, single + self._double * self._not_delta * self._straddles(before), self._head[listed]
-        )
+        single = self._single * np.exp(before * self._log_a)
+        double = self._double * self._not_delta * self._mixed_powers(before)
+        return np.where(k, self._not_a * (single + double), self._head[listed])
 
     def _cdf(self, x: Array) -> Array:
         listed, k = self._split(x)
-        passed = -(self._single + self._double) * np.expm1(k * self._log_a)
-        return self._head.cumsum()[listed] + passed - self._double * self._straddles(k)
+        # Put the longer of G and G' first, so that the subtraction keeps its digits.
+        log_ratio, end = max((self._log_a, self._not_a), (self._log_delta, self._not_delta))
+        both = -np.expm1(k * log_ratio) - end * self._mixed_powers(k)
+        return self._head.cumsum()[listed] - self._single * np.expm1(k * self._log_a) + self._double * both
 
     def _sf(self, x: Array) -> Array:
         listed, k = self._split(x)
@@ -55,7 +57,7 @@ class TwoGeometricLaw(CountLaw):
         return (
             later
             + (self._single + self._double) * np.exp(k * self._log_a)
-            + self._double * self._straddles(k)
+            + self._double * self._not_a * self._mixed_powers(k)
         )
 
     def _parts(self) -> tuple[Array, Array]:
@@ -86,9 +88,12 @@ class TwoStageLaw(MixedLaw):
         return self._double * self._rate * decay_difference(self._rate, self._eta, x)
 
     def _cdf(self, x: Array) -> Array:
-        return (
-            self._atom - (self._single + self._double) * np.expm1(-self._rate * x) - self._in_second_stage(x)
-        )
+        # Put the slower stage first, so that the subtraction keeps its digits. Early on, integrate instead.
+        slow, fast = sorted([self._rate, self._eta])
+        both, early = -np.expm1(-slow * x) - slow * decay_difference(slow, fast, x), x < 1e-3 / fast
+        density = slow * (fast * decay_difference(slow, fast, np.outer(x[early], NODES)))
+        both[early] = x[early] * (density @ WEIGHTS)
+        return self._atom - self._single * np.expm1(-self._rate * x) + self._double * both
 
     def _sf(self, x: Array) -> Array:
         return (self._single + self._double) * np.exp(-self._rate * x) + self._in_second_stage(x)

@@ -7,12 +7,12 @@ So the transform of the wait is that with no further arrivals, plus a correction
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy import linalg
+from scipy import fft
 
 from qlib.errors import warn_accuracy
 from qlib.laws.results import MixedLaw
@@ -22,12 +22,25 @@ from qlib.numerics.mixed_poisson import poisson_edges, poisson_pmf
 from qlib.validation import Array
 
 MAX_LEVELS = 1_000
-_MAX_TERMS, _MAX_WORK = 6_000, 1e10
+_MAX_WORK = 1e10
 
 
 def _far(events: float) -> float:
     """A Poisson count with this mean stays below the result; one with the result as mean exceeds `events`."""
     return events + 10 * math.sqrt(events) + 40
+
+
+def _convolver(kernels: np.ndarray, length: int) -> Callable[[np.ndarray], np.ndarray]:
+    """Convolve rows of up to `length` entries with `kernels`. A tiny imaginary part keeps its digits."""
+    size = fft.next_fast_len(length + kernels.shape[1], real=True)
+    c, d = fft.rfft([kernels.real, kernels.imag], size)
+
+    def convolve(rows: np.ndarray) -> np.ndarray:
+        a, b = fft.rfft([rows.real, rows.imag], size)
+        real, imaginary = fft.irfft([a * c - b * d, a * d + b * c], size)[..., : rows.shape[1]]
+        return real + 1j * imaginary
+
+    return convolve
 
 
 class ThresholdWaitLaw(MixedLaw):
@@ -62,11 +75,17 @@ class ThresholdWaitLaw(MixedLaw):
     def _scale(self) -> float:
         return self.mean() / self._longer[0]
 
+    def _quantiles(self, q: Array) -> Array:
+        if (np.minimum(q, 1 - q) < 1e-7 * self._longer[0]).any():
+            warn_accuracy("under a threshold, quantiles of the wait within 1e-7 of 0 or 1 lose digits")
+        return super()._quantiles(q)
+
     def _cdf(self, x: Array) -> Array:
         return self._chain.head[0] + (self._longer[0] - self._sf(x))
 
     def _sf(self, x: Array) -> Array:
-        return np.minimum(self._invert(x, density=False), self._longer[0])
+        values, waits = self._invert(x, density=False), self._longer[0]
+        return np.where(values > (1 - 1e-12) * waits, waits, values)
 
     def _pdf(self, x: Array) -> Array:
         return self._invert(x, density=True)
@@ -77,7 +96,9 @@ class ThresholdWaitLaw(MixedLaw):
         early = x * max(chain.rate, chain.service_rate) < 1e-10
         values = np.where(early, start - slope * x * early, 0.0)
         horizons = np.where(early | (x > self._longest), 0, fourier_series.octave(np.where(early, 1, x)))
-        cost = chain.threshold * (self._low + self._high) ** 2
+        # A few atoms make the sharpest kinks, and also the cheapest terms.
+        lumpy = chain.gap.atoms is not None and chain.gap.atoms[0].size <= 100 and not density
+        most = min(24_000 if lumpy else 6_000, _MAX_WORK / (chain.threshold * (self._low + self._high) ** 2))
         for horizon in np.unique(horizons[horizons > 0]) if waits else ():
             chosen, terms = horizons == horizon, self._terms.get(horizon, np.zeros(0, complex))
             unit = waits / horizon if density else waits
@@ -88,7 +109,7 @@ class ThresholdWaitLaw(MixedLaw):
                     found, error = fourier_series.filtered_sum(series, horizon, x[chosen])
                     if density:
                         unit = max(unit, 10 * waits / self._scale())
-                    if error.max() < 1e-9 * unit or terms.size >= min(_MAX_TERMS, _MAX_WORK / cost):
+                    if error.max() < 1e-9 * unit or terms.size >= most:
                         break
                 more = max(2 * terms.size, fourier_series.FIRST_TERMS)
                 terms = np.append(
@@ -116,34 +137,38 @@ class ThresholdWaitLaw(MixedLaw):
                 f"threshold={chain.threshold} spreads this queue over {size:,} levels, and the waiting-time "
                 f"distribution allows {MAX_LEVELS:,}; use its mean(), or simulate()"
             )
-        parts = np.array_split(s, 1 + s.size * self._layout.max() // 2**23)
-        swaps = np.concatenate([self._swaps(part) for part in parts])
+        _, rows, columns = self._reach
+        width, sums = (rows + 2) * (columns + 1) + 4 * size, []
+        for part in np.array_split(s, 1 + s.size * width // 2**23):
+            pieces = min(part.size, 1 + part.size * width // 2**17)  # that stay in the processor's cache
+            entries = np.array_split(self._gap_entries(part), pieces)
+            sums += map(self._swaps, np.array_split(part, pieces), entries)
+        swaps = np.concatenate(sums)
         return alone - swaps * (chain.service_rate - chain.rate) / (chain.service_rate + s) / (chain.rate + s)
 
-    def _swaps(self, s: np.ndarray) -> np.ndarray:
+    def _swaps(self, s: np.ndarray, entries: np.ndarray) -> np.ndarray:
         """Sum, over the arrivals that swap a stage, the transform of the wait without that stage."""
         chain, m, high, low = self._chain, self._chain.threshold, self._high, self._low
-        entries, delta = self._gap_entries(s), max(chain.delta, 1e-300)
+        _, rows, columns = self._reach
+        block = entries[:, 1 + rows :].reshape(s.size, rows + 2, columns)
+        within_high, within_low = _convolver(entries[:, 1 : 1 + rows], high), _convolver(block[:, -1], low)
+        sources = np.r_[0, 1 + high - rows : 1 + high]  # of the falls to m + 1 and below
         ordinary = (chain.service_rate / (chain.service_rate + s))[:, None] ** np.arange(high, -1, -1)
-        descent = np.column_stack([chain.eta / (chain.eta + s), ordinary])  # down to m + 1
+        descent = np.column_stack([chain.delta * chain.eta / (chain.eta + s), ordinary])  # down to m + 1
         stage, total = chain.rate / (chain.rate + s), np.zeros_like(s)
-        for part in np.array_split(np.arange(s.size), min(s.size, 1 + s.size * self._layout.size // 2**16)):
-            matrices = entries[part].take(self._layout, axis=1)
-            after = np.zeros((part.size, 1 + high + low), complex)
-            after[:, 0], after[:, 1 + high :] = chain.above, chain.head[::-1][:low]
-            for behind in range(m - 1):
-                alive = 1 + high + min(low, m - behind)  # at lower levels the wait is over
-                found = (after[:, None, :alive] @ matrices[:, :alive, :alive])[:, 0]
-                geometric = found[:, 0].copy()
-                found[:, 0] *= delta
-                total[part] += stage[part] ** (m - behind - 1) * (found[:, : high + 2] * descent[part]).sum(
-                    axis=1
-                )
-                # One more present. A geometric number plus one is a geometric number that is not 1.
-                after[:, 0], after[:, 1 : alive - 1], after[:, alive - 1] = geometric, found[:, 2:], 0
-                after[:, high] -= geometric * chain.eta / chain.service_rate
-                if behind % 8 == 7 and abs(after).max() < 1e-17 * self._longer[0]:
-                    break
+        after = np.zeros((s.size, 1 + high + low), complex)
+        after[:, 0], after[:, 1 + high :] = chain.above, chain.head[::-1][:low]
+        for behind in range(m - 1):
+            alive = min(low, m - behind)  # at lower levels the wait is over
+            geometric, lower = after[:, 0] * entries[:, 0], within_low(after[:, 1 + high :][:, :alive])
+            lower[:, :columns] += (after[:, None, sources] @ block[:, :-1, :alive])[:, 0]
+            found = np.column_stack([geometric, within_high(after[:, 1 : 1 + high]), lower])
+            total += stage ** (m - behind - 1) * (found[:, : high + 2] * descent).sum(axis=1)
+            # One more present. A geometric number plus one is a geometric number that is not 1.
+            after = np.column_stack([geometric, found[:, 2:], 0 * s])
+            after[:, high] -= geometric * chain.eta / chain.service_rate
+            if behind % 8 == 7 and abs(after).max() < 1e-17 * self._longer[0]:
+                break
         return total
 
     @cached_property
@@ -157,21 +182,12 @@ class ThresholdWaitLaw(MixedLaw):
             min(self._low, int(_far(chain.rate * longest))),
         )
 
-    @cached_property
-    def _layout(self) -> np.ndarray:
-        """Which column of `_gap_entries` goes where in the matrix for one gap; column 0 holds zeros."""
-        (_, rows, columns), high, low = self._reach, self._high, self._low
-        layout = np.zeros((1 + high + low, 1 + high + low), int)
-        block = 2 + rows + np.arange((rows + 2) * columns).reshape(rows + 2, columns)
-        layout[0, 0] = 1
-        layout[np.r_[0, 1 + high - rows : 1 + high], 1 + high : 1 + high + columns] = block[:-1]
-        for first, size, row in (1, high, 2 + np.arange(rows)), (1 + high, low, block[-1]):
-            diagonals = linalg.toeplitz(np.pad(row, (0, size - row.size)))
-            layout[first : first + size, first : first + size] = np.triu(diagonals)
-        return layout
-
     def _gap_entries(self, s: np.ndarray) -> np.ndarray:
-        """The distinct entries of E exp((G - s) A), where G is the generator of the departures."""
+        """The distinct entries of E exp((G - s) A), where G is the generator of the departures.
+
+        Columns: staying in the geometric state (over delta); falls within the high levels; then falls to the
+        low levels, from the geometric state, from each high level within reach, and from level m + 1.
+        """
         chain, (longest, rows, columns) = self._chain, self._reach
         longest = min(longest, 37 / max(s[0].real, 1e-300))
         first = 2 / max(chain.rate, chain.service_rate)
@@ -180,7 +196,7 @@ class ThresholdWaitLaw(MixedLaw):
         smooth = [poisson_edges(rate, rows + columns) for rate in (chain.rate, chain.service_rate)]
         nodes, weights = chain.gap.rule(np.concatenate([ends, waves, [longest], *smooth]))
         nodes, weights = nodes[nodes <= longest], weights[nodes <= longest]
-        entries = np.zeros((s.size, self._layout.max() + 1), complex)
+        entries = np.zeros((s.size, 1 + rows + (rows + 2) * columns), complex)
         tilted = weights * np.exp(-chain.eta * nodes) / max(chain.delta, 1e-300)
         panel = np.searchsorted(ends, nodes).clip(max=ends.size - 1)
         for index, (end, samples) in enumerate(zip(ends, self._departures(first), strict=False)):
@@ -188,13 +204,13 @@ class ThresholdWaitLaw(MixedLaw):
             degree, sums = len(samples) - 1, np.zeros((s.size, len(samples)), complex)
             for part in np.array_split(inside, 1 + inside.size * s.size // 2**20):
                 phases = fourier_series.exponentials(s, -nodes[part])
-                entries[:, 1] += phases @ tilted[part]
+                entries[:, 0] += phases @ tilted[part]
                 scaled = 2 * (nodes[part] - begin) / (end - begin) - 1
                 sums += phases @ (weights[part, None] * chebyshev.chebvander(scaled, degree))
             if inside.size:
                 sums = sums @ np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(degree + 1), degree))
-                entries.real[:, 2:] += sums.real.copy() @ samples
-                entries.imag[:, 2:] += sums.imag.copy() @ samples
+                entries.real[:, 1:] += sums.real.copy() @ samples
+                entries.imag[:, 1:] += sums.imag.copy() @ samples
         return entries
 
     def _departures(self, first: float) -> Iterator[Array]:

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 import qlib
 from tests.models.renewal_oracle import Definition, make
@@ -122,6 +122,30 @@ def test_extremes_match_the_printed_formulas_in_high_precision(gap, transform, m
         exact.append(empty * (a + c * (a - delta) * (1 - a * delta) / share**2) / (1 - a) ** 2)
     law = queue.queue_length_at_arrivals()
     assert_allclose([*law.pmf([0, 1, 5, far]), law.mean()], np.array(exact, float), 1e-8)
+
+
+@pytest.mark.parametrize(("mu", "mu1"), [(1.3, 100), (100, 150)])
+def test_a_queue_that_almost_never_forms_keeps_its_digits(mu, mu1):
+    law = make("first", stats.invgauss(0.01, scale=100), mu, mu1).queue_length_at_arrivals()
+    with mp.workdps(70):
+
+        def transform(s):
+            return mp.exp(100 * (1 - mp.sqrt(1 + s / mp.mpf(50))))
+
+        a, delta = transform(mu1), mp.findroot(lambda z: transform(mu * (1 - z)) - z, 0)
+        c = mu1 * a / (mu * (1 - a) - mu1)
+        exact = [a**j + c * (a**j - delta**j) for j in (1, 2, 4)]
+    assert_allclose(law.pmf([1, 2, 4]) / law.pmf(0), np.array(exact, float), 1e-8)
+
+
+@pytest.mark.parametrize("kind", ["first", "setup"])
+@pytest.mark.parametrize("mu1", [1e-12, 0.02])
+def test_small_values_of_a_distribution_function_keep_their_digits(kind, mu1):
+    queue = make(kind, stats.pareto(1.1), 0.1, mu1)  # 1 - delta is about 2e-11
+    found, wait = queue.queue_length_at_arrivals(), queue.waiting_time()
+    assert_allclose(found.cdf(np.arange(9)), found.pmf(np.arange(9)).cumsum(), 1e-10)
+    for x in 1e-8, 0.04, 0.06, 50:
+        assert_allclose(wait.cdf(x), wait.cdf(0) + integrate.fixed_quad(wait.pdf, 0, x, n=12)[0], 1e-10)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -51,6 +51,17 @@ def test_constant_gaps_even_at_the_kinks():
         law.pdf(3)
 
 
+def test_constant_gaps_at_the_sharpest_kink_of_a_long_queue():
+    law = make(20, qlib.Deterministic(1), 1.5, 0.6).waiting_time()
+    assert_allclose(law.sf([18, 19]), Definition(20, 1.5, 0.6, 75).constant_wait([18, 19]), 0, 1e-9)
+
+
+@pytest.mark.parametrize("q", [1e-20, 1 - 1e-13])
+def test_quantiles_beyond_the_accuracy_of_the_inversion_warn(q):
+    with pytest.warns(qlib.AccuracyWarning, match="quantiles of the wait"):
+        make(40, ERLANG, 3, 0.2).waiting_time().ppf(q)
+
+
 @pytest.mark.parametrize(
     ("gap", "mu"),
     [(stats.lomax(0.7), 1), (stats.gamma(0.3, scale=3.4), 1.5), (qlib.Empirical([0, 1, 2]), 1.001)],
