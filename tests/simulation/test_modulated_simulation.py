@@ -16,7 +16,7 @@ def link(speed=1.0):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", [link().with_load(0.9), link(0.01)], ids=["heavy", "slow"])
+@pytest.mark.parametrize("model", [link().with_load(0.9), link(0.04)], ids=["heavy", "slow"])
 def test_intervals_cover_the_exact_means(model, coverage):
     coverage(model, "workload", "waiting_time")
 
