@@ -12,7 +12,7 @@ from qlib.laws.base import Law
 from qlib.laws.rates import Rate, as_rate
 from qlib.models.workload import WorkloadQueue
 from qlib.numerics.kernel import Kernel
-from qlib.numerics.piecewise import Function, graded, local_power, tabulate
+from qlib.numerics.piecewise import Function, graded, local_power, nodes, roughness, tabulate
 from qlib.numerics.slopes import Slope
 from qlib.validation import Array, nonnegative, real_array
 
@@ -42,12 +42,32 @@ class _Target:
         while self.law.pdf(self.end) * self.end < _NEGLECTED:
             self.end *= 0.98
         self.median = float(self.law.ppf(0.5))
+        if self.law.tail_index < 3:  # even the far tail then counts in the variance
+            self.end = max(self.end, 1e17 * self.median)
         self.start = max(float(self.law.ppf(_NEGLECTED)), 1e-15 * self.median)
         declared = real_array("breakpoints", breakpoints).ravel()
         self.breakpoints = np.union1d(declared[(declared > 0) & (declared < self.end)], self.law.kinks[1:])
 
     def density(self, x: Array) -> Array:
         return (1 - self.idle) * self.law.pdf(x)
+
+
+def _without_noise(arrival_rate: Any, unit: float) -> Any:
+    """The rate, continued as a power of x where a formula such as 1 - exp(-x) is lost to rounding."""
+    rate, x = as_rate("arrival_rate", arrival_rate), unit * 0.5 ** np.arange(6, 40)
+    values = rate(nodes(x, 1.01 * x))
+    noisy = roughness(values) > 1e-12 * values.max(axis=1)
+    noisy = noisy[:-2] & noisy[1:-1] & noisy[2:]
+    if not noisy.any():
+        return arrival_rate
+    pair = x[noisy.argmax()] * np.array([1.0, 2.0])
+    power = local_power(pair, rate(pair))
+
+    def continued(y: ArrayLike) -> Any:
+        held = np.where(np.greater(y, 0), np.maximum(y, pair[0]), 0.0)
+        return rate(held) * np.divide(y, held, out=np.ones(held.shape), where=held > 0) ** power
+
+    return continued
 
 
 class _DesignedSpeed:
@@ -78,10 +98,7 @@ class _DesignedSpeed:
         self._from_idle += float(arrivals(lowest)[0] * lowest[0] / power)  # so low a workload is as good as 0
         starts = np.append(0, target.breakpoints)
         self.kinks = np.union1d(target.breakpoints, np.add.outer(starts, self._kernel.kinks))
-        # A table makes the speed quick to evaluate, unless the corners from many atoms would crowd it.
-        self._from_above_zero: Function = self._convolve
-        if job_size.atoms is None or job_size.atoms[0].size <= 50:
-            self._from_above_zero = tabulate(self._convolve, graded(target.start, target.end, self.kinks))[0]
+        self._from_above_zero = self._table(graded(target.start, target.end, self.kinks))
         probes = np.clip(self._arrivals.edges[1:] - self._arrivals.widths / 2, target.start, target.end)
         probes = np.append(probes, target.end)
         speeds = self(probes)
@@ -93,6 +110,18 @@ class _DesignedSpeed:
                 raise UnreachableTargetError(
                     f"no speed gives the target at workload {probes[bad][0]:.6g}: {cause}"
                 )
+
+    def _table(self, edges: Array) -> Function:
+        """`_convolve` as a table. The faint corners from many atoms are smoothed over."""
+        atoms = self._kernel.atoms
+        if atoms is None or atoms[0].size <= 50:
+            return tabulate(self._convolve, edges)[0]
+        floor = 1e-7 * min(self._target.median, self._kernel.unit)
+        logarithm = tabulate(lambda x: np.log(np.maximum(self._convolve(x), 1e-290)), edges, floor)[0]
+        if logarithm.values.min() < np.log(1e-289):  # some level is never crossed
+            return self._convolve
+        self.kinks = np.union1d(self.kinks, logarithm.edges[logarithm.edges > atoms[0][0]][:1000])
+        return lambda x: np.exp(logarithm(x))
 
     def _convolve(self, x: Array) -> Array:
         """Upcrossings by jobs that find work: the density of arrivals, convolved with the tail of a job."""
@@ -113,7 +142,11 @@ class _DesignedSpeed:
             upcrossings = self._from_idle * self._kernel.law.sf(held) + self._from_above_zero(held)
             speed = np.array(upcrossings / target.density(held))
             # Go on as a power of x below the fitted range, and keep up with the arrivals above it.
-            if (below := points < target.start).any():
+            below = (points > 0) & (points < target.start)
+            if below.any() and not target.idle:  # in step with the arrivals, so that 0 is never reached
+                change = self._arrival_rate(points[below]) / self._arrival_rate(target.start)
+                speed[below] *= change * points[below] / target.start
+            elif below.any():
                 near = self(target.start * np.array([1.0, 2.0]))
                 speed = np.where(below, speed * (points / target.start) ** np.log2(near[1] / near[0]), speed)
             if (above := points > target.end).any() and (last := self._arrival_rate(target.end)) > 0:
@@ -136,8 +169,14 @@ class _DesignedArrivalRate:
             with np.errstate(all="ignore"):
                 return np.log(speed(x) * target.density(x) / unit)
 
+        probes = np.geomspace(max(target.start, 1e-6 * target.median), target.end, 200)
+        if (stalled := probes[speed(probes) <= 0]).size:
+            raise ValueError(f"speed must be positive above 0, got 0 at workload {stalled[-1]:.6g}")
+
         edges = np.union1d([0, target.law.ppf(0.1), target.median, target.end], target.breakpoints)
-        self._slope = Slope(log_downcrossings, edges, target.start)
+        # An atom depends on the limit at 0, which a small power of x approaches slowly.
+        deep = target.idle and target.start < 1e-14 * target.median
+        self._slope = Slope(log_downcrossings, edges, target.start * (1e-25 if deep else 1))
         self.kinks = self._slope.kinks
         sides = log_downcrossings(np.outer(target.breakpoints, [1 - 1e-9, 1 + 1e-9]))
         jumps = np.append(self._slope.jumps, target.breakpoints[~(np.abs(sides[:, 1] - sides[:, 0]) < 1e-5)])
@@ -146,24 +185,26 @@ class _DesignedArrivalRate:
                 f"the speed times the target's density jumps or vanishes at workload {jumps.min():.6g}"
             )
         points = self._slope.points
-        negative = self._slope(points) < -job_rate * (1 + 1e-7)
+        negative = self._slope(points) < -job_rate * (1 + 1e-7) - self._slope.errors
         if negative.any():
+            low, high = points[negative][[0, -1]]
+            where = f"from workload {0 if low < 1e-6 * target.median else low:.3g} "
+            where += "on" if negative[-1] else f"to {high:.3g}"
             self._refuse(
-                f"from workload {points[negative][0]:.3g} on it would have to be negative, because the "
+                f"{where} it would have to be negative, because the "
                 "speed times the target's density falls faster than the tail of a single job"
             )
-        if self._slope(np.array(target.end)) >= 0:
+        if target.end * self._slope(np.array(target.end)) > -1 - 1e-6:
             self._refuse(
                 "the speed grows too fast for the target's tail, so the mean speed would be infinite"
             )
-        empties = target.start * self._slope(np.array(target.start)) < 1e-6
+        empties = self._slope.at_zero > -np.inf
         if empties != bool(target.idle):
             self._refuse(
                 f"the speed times the target's density {'stays positive' if empties else 'vanishes'} at 0, "
                 f"so idle_probability must be {'positive' if empties else '0'}, got {target.idle}"
             )
-        start = np.array(target.start)
-        self._at_zero = float(speed(start) * target.density(start)) / target.idle if empties else None
+        self._at_zero = unit * float(np.exp(self._slope.at_zero)) / target.idle if empties else None
 
     def _refuse(self, cause: str) -> None:
         raise UnreachableTargetError(f"no arrival rate gives the target {self._target.law!r}: {cause}")
@@ -202,7 +243,8 @@ def design_speed(
     arrival_rate, job_size, breakpoints
         As for `WorkloadQueue`.
     idle_probability : float
-        The chance :math:`p_0` that the workload is 0.
+        The chance :math:`p_0` that the workload is 0. If it is positive, the speed jumps at each atom of
+        `job_size`, and thousands of these make the queue slow to solve.
 
     Raises
     ------
@@ -219,6 +261,7 @@ def design_speed(
     array([2., 6.])
     """
     goal = _Target(target, idle_probability, breakpoints)
+    arrival_rate = _without_noise(arrival_rate, goal.median)
     speed = _DesignedSpeed(goal, as_rate("arrival_rate", arrival_rate), as_law("job_size", job_size))
     kinks = tuple(speed.kinks.tolist())
     return WorkloadQueue(arrival_rate=arrival_rate, speed=speed, job_size=job_size, breakpoints=kinks)
@@ -245,6 +288,7 @@ def design_arrival_rate(
     ------
     UnreachableTargetError
         If no finite, nonnegative arrival rate gives the target. The message says where and why.
+        The far tail, which holds less than 1e-18 of the target, is not examined.
 
     Examples
     --------
@@ -254,8 +298,8 @@ def design_arrival_rate(
     array([1.5, 1. ])
     """
     goal, job = _Target(target, idle_probability, breakpoints), as_law("job_size", job_size)
-    mixture = job.erlang_mixture
-    if mixture is None or (mixture[1] != 1).any() or np.ptp(mixture[2]):
+    sizes = np.geomspace(1e-3, 20, 30)
+    if not np.allclose(job.sf(job.mean() * sizes), np.exp(-sizes), rtol=1e-10, atol=1e-15):
         raise ValueError(f"job_size must be exponential for an arrival rate to be designed, got {job!r}")
     rate = _DesignedArrivalRate(goal, as_rate("speed", speed), 1 / job.mean())
     kinks = np.union1d(goal.breakpoints, rate.kinks)

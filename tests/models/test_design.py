@@ -36,6 +36,9 @@ def test_the_laws_of_mm1_give_back_its_constant_rates(unit):
         (stats.halfnorm(scale=2), 0.3, lambda x: 1 + math.sqrt(x), qlib.Empirical([0.2, 1, 1.5]), 1e-8),
         (stats.expon(scale=2), 0.2, lambda x: 2 if x < 1.3 else 0.5, stats.gamma(0.5), 1e-6),
         (stats.lomax(4.5, scale=5), 0.1, 1, stats.lomax(6, scale=3), 1e-6),
+        (stats.gamma(2), 0, lambda x: 1 - np.exp(-x), EXPONENTIAL, 1e-8),
+        (stats.gamma(2), 0, lambda x: -np.expm1(-x), EXPONENTIAL, 1e-8),
+        (stats.gamma(3), 0, 1, qlib.Empirical(stats.lognorm(1).ppf(np.arange(1, 500) / 500)), 1e-6),
     ],
 )
 def test_a_designed_speed_reaches_its_target(target, idle, arrival_rate, job, rtol):
@@ -53,6 +56,10 @@ def test_a_designed_speed_reaches_its_target(target, idle, arrival_rate, job, rt
         (stats.expon(), 0.5, 1, 1e-8),
         (stats.expon(scale=2), 0.2, lambda x: 1 + min(x, 1.7), 1e-6),
         (stats.lognorm(0.6, scale=5), 0, lambda x: 1 + x, 1e-6),
+        (stats.expon(scale=2), 0.3, lambda x: 1 + np.sqrt(x), 1e-8),
+        (stats.expon(scale=2), 0.3, lambda x: 1 + x**0.2, 1e-8),
+        (stats.expon(scale=2), 0, lambda x: 1 - np.exp(-x), 1e-8),
+        (stats.gamma(1000, scale=2), 0, 1, 1e-8),
     ],
 )
 def test_a_designed_arrival_rate_reaches_its_target(target, idle, speed, rtol):
@@ -89,6 +96,8 @@ def test_targets_that_no_speed_reaches(target, options, words):
         (stats.gamma(2, scale=2), {"speed": lambda x: 1 + (x > 3)}, "jumps .* 3"),
         (stats.gamma(2, scale=2), {"speed": lambda x: 1 + (x > 3), "breakpoints": [3]}, "jumps .* 3"),
         (stats.gamma(2, scale=2), {"speed": np.exp}, "grows too fast"),
+        (stats.lomax(1.5, scale=5), {"speed": lambda x: 1 + x * x, "idle_probability": 0.3}, "too fast"),
+        (stats.expon(scale=2), {"speed": lambda x: 1 + np.sqrt(x)}, "idle_probability must be positive"),
     ],
 )
 def test_targets_that_no_arrival_rate_reaches(target, options, words):
@@ -96,7 +105,16 @@ def test_targets_that_no_arrival_rate_reaches(target, options, words):
         qlib.design_arrival_rate(target, **{"speed": 1, "job_size": EXPONENTIAL} | options)
 
 
+def test_a_heavy_tailed_target_keeps_its_variance():
+    target, options = stats.lomax(2.2, scale=9), {"job_size": EXPONENTIAL, "idle_probability": 0.3}
+    queue = qlib.design_arrival_rate(target, speed=1, **options)
+    variance = 0.7 * target.moment(2) - (0.7 * target.mean()) ** 2
+    assert queue.workload().var() == pytest.approx(variance, rel=1e-4)
+
+
 def test_bad_arguments_are_refused_by_name():
+    with pytest.raises(ValueError, match="speed must be positive"):
+        qlib.design_arrival_rate(stats.gamma(3), speed=lambda x: np.maximum(x - 1, 0), job_size=EXPONENTIAL)
     with pytest.raises(ValueError, match="job_size must be exponential"):
         qlib.design_arrival_rate(stats.gamma(3), speed=1, job_size=qlib.Deterministic(1))
     with pytest.raises(ValueError, match="idle_probability must be below 1"):
