@@ -39,6 +39,7 @@ class Costs:
         :math:`c_2(\\mu_f)`, paid at each switch from slow to fast.
     congestion : function of a whole number, or number
         :math:`c_3(n)`, paid per unit of time while ``upper + n`` customers are present, for :math:`n \\ge 1`.
+        It is tried at counts in the millions, so give a formula and not a loop up to :math:`n`.
     idle : number
         :math:`c_4`, paid per unit of time while the system is empty.
 
@@ -70,8 +71,8 @@ class Costs:
         try:
             with np.errstate(all="ignore"):
                 value = self._call(name, argument)
-            if math.isnan(value):
-                with np.errstate(all="ignore", over="raise"):  # was it inf / inf?
+            if not value < math.inf:
+                with np.errstate(all="ignore", over="raise"):  # did a step on the way overflow?
                     self._call(name, argument)
         except (OverflowError, FloatingPointError):
             return math.nan

@@ -231,7 +231,8 @@ class HysteresisQueue:
 
         Every pair of thresholds is tried, up to 200,000 pairs. Equal bounds hold a parameter fixed. Errors
         are as for `optimize_fast_rate`. Congestion is charged above `upper` only, so a higher threshold also
-        excuses a longer queue, and the answer often lies at the bound on `upper`.
+        excuses a longer queue, and the answer often lies at the bound on `upper`. Of policies whose costs
+        agree to rounding, as they do when the switch is almost never reached, any one may be returned.
 
         >>> queue = HysteresisQueue(arrival_rate=1, slow_rate=0.8, fast_rate=2, upper=10, lower=3)
         >>> costs = Costs(operating=lambda rate: rate**2, congestion=lambda n: 20 * n, idle=5)

@@ -65,17 +65,27 @@ class PowerSeries:
         top = self._log_at(last) if last else math.inf
         if last == 0 or (overflowed and top < 200 and self._log_at(last + 1) == math.inf):
             return infinite  # a leap to infinity, which the user meant
-        first = 1 + bisect_left(range(1, last), True, key=lambda m: self._log_at(m) >= top - 500)
+        first = 1
+        if self._log_at(1) < top - 500:
+            first += bisect_left(range(1, last), True, key=lambda m: self._log_at(m) >= top - 500)
         if last - first < 4:
             return infinite
         n = last - (last - first) // 4 * np.arange(4.0)
+        if overflowed:  # gaps and ripples must not hide the growth: fit the largest coefficient nearby
+            near = n[:, None] - np.arange(min(64, n[0] - n[1]))
+            near_logs = self._computed(near.ravel()).reshape(near.shape)
+            peaks = near_logs >= near_logs.max(axis=1, keepdims=True) - 1e-9
+            n = near[np.arange(4), peaks.argmax(axis=1)]
         logs = self._computed(n)
         if not np.isfinite(logs).all():
             return np.array([[top, 0.0, 0.0], [logs.max(), 0.0, 0.0]]), False
         basis = np.column_stack([np.ones(4), n - last, np.log(n / last)])
-        fits = np.array([np.linalg.solve(basis[i : i + 3], logs[i : i + 3] - top) for i in (0, 1)])
-        fits[:, 0] += top
-        if not overflowed and abs(fits[0, 1] - fits[1, 1]) > 1e-3 * fits[0, 1]:
+        fits = np.array([np.linalg.solve(basis[i : i + 3], logs[i : i + 3] - logs[0]) for i in (0, 1)])
+        fits[:, 0] += logs[0]
+        if overflowed:  # and the second fit lies as far below the first as the last coefficients stray
+            stray = near_logs[0] - self._fitted(near[0], fits[0])
+            fits[1, 0] -= np.abs(stray).max()
+        elif abs(fits[0, 1] - fits[1, 1]) > 1e-3 * fits[0, 1]:
             fits[:, 1] = 0.0
         rises = -np.diff(logs)
         return fits, bool(overflowed and rises[2] > 0 and (rises[:2] > 1.02 * rises[1:]).all())
@@ -85,8 +95,11 @@ class PowerSeries:
         wanted = n <= (self._last if self._last < HORIZON else math.inf)
         logs[wanted] = self._computed(n[wanted])
         lost = ~(logs < math.inf) & (n > self._last)
-        logs[lost] = fit[0] + fit[1] * (n[lost] - self._last) + fit[2] * np.log(n[lost] / max(self._last, 1))
+        logs[lost] = self._fitted(n[lost], fit)
         return logs
+
+    def _fitted(self, n: Array, fit: Array) -> Array:
+        return fit[0] + fit[1] * (n - self._last) + fit[2] * np.log(n / max(self._last, 1))
 
     def __call__(self, decay: float) -> tuple[float, float]:
         """The sum, which is inf if it diverges, and an estimate of its relative error."""
@@ -103,9 +116,19 @@ class PowerSeries:
         matters = bounds > max((levels - net * probes).max() - 40, -745)
         terms = max(probes[1:][matters].max(initial=256), 45 / min(net, decay))
         total = self._sum(decay, net, terms, self._fits[0], 24)
+        while 2 * terms < min(self._last, MAX_TERMS) and self._ends_high(decay, math.ceil(terms), total):
+            terms *= 2
+            total = self._sum(decay, net, terms, self._fits[0], 24)
+            if total == math.inf:
+                return math.inf, math.inf
         if terms <= min(self._last, MAX_TERMS) or not 0 < total < math.inf:
             return total, 0.0
         return total, abs(self._sum(decay, net, terms, self._fits[1], 17) / total - 1)
+
+    def _ends_high(self, decay: float, count: int, total: float) -> bool:
+        """Whether the later half of the terms still matters, as it can if the probes fell into gaps."""
+        n = np.arange(count // 2, count)
+        return 0 < total < math.inf and (self._table[n] - decay * (n + 1)).max() > math.log(total) - 14
 
     def _sum(self, decay: float, net: float, terms: float, fit: Array, order: int) -> float:
         count = math.ceil(min(terms, MAX_TERMS))

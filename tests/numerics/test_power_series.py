@@ -75,13 +75,30 @@ def test_staircases():
         lambda n: 1e-200 * 3**n,
         lambda n: math.inf if n > 3000 else n,
         lambda n: math.inf,
+        lambda n: 3**n * (n % 2),
+        lambda n: 3**n * (1 - n % 2),
     ],
 )
 def test_terms_that_become_tiny_may_still_diverge(congestion):
     assert total(congestion, 2) == math.inf
 
 
+def test_exponentials_with_gaps():
+    assert total(lambda n: 1.9**n * (n % 2), 2) == pytest.approx(0.95 / (1 - 0.95**2), rel=1e-12)
+    rare = total(lambda n: 1.9**n if n % 100 == 0 else 0, 2)
+    assert rare == pytest.approx(geometric(0.95**100), rel=1e-12)
+
+
+def test_an_overflow_on_the_way_is_not_an_infinite_cost():
+    exact = mp.nsum(lambda n: mp.log1p(mp.exp(n)) / 2**n, [1, mp.inf])
+    assert total(lambda n: np.log1p(np.exp(n)), 2) == pytest.approx(float(exact), rel=1e-12)
+
+
 def test_doubtful_answers_warn():
+    with pytest.warns(AccuracyWarning, match="seems to diverge"):
+        assert total(lambda n: 3**n if n % 100 == 0 else 0, 2) == math.inf
+    with pytest.warns(AccuracyWarning, match="relative error"):
+        total(lambda n: 1.99**n * (1 - n % 2), 2)
     with pytest.warns(AccuracyWarning, match="seems to diverge"):
         assert total(math.factorial, 1000) == math.inf
     with pytest.warns(AccuracyWarning, match="relative error"):
