@@ -58,16 +58,16 @@ class _Cycles:
         self._sum = self._squares = 0.0
 
     def add(self, lanes: NDArray[np.intp], renewed: NDArray[np.bool_], clock: int) -> None:
-        steps = np.arange(clock + 1, clock + 1 + len(renewed))[:, None]
         if self.effective() > 20 * _FEWEST_CYCLES:
             # Only a very long cycle can matter now, so it is enough to count in whole blocks.
-            steps, renewed = steps[-1:], renewed.any(axis=0, keepdims=True)
-        ends = np.vstack([self._last_end[lanes], renewed * steps])
-        np.maximum.accumulate(ends, axis=0, out=ends)
-        lengths = np.diff(ends, axis=0).ravel()
+            ended, end = lanes[renewed.any(axis=0)], clock + len(renewed)
+            lengths, self._last_end[ended] = end - self._last_end[ended], end
+        else:
+            steps = np.arange(clock + 1, clock + 1 + len(renewed))[:, None]
+            ends = np.maximum.accumulate(np.vstack([self._last_end[lanes], renewed * steps]))
+            lengths, self._last_end[lanes] = np.diff(ends, axis=0).ravel(), ends[-1]
         self._sum += float(lengths.sum())
         self._squares += float(lengths @ lengths)
-        self._last_end[lanes] = ends[-1]
 
     def effective(self) -> float:
         return self._sum**2 / self._squares if self._squares else 0.0
