@@ -83,7 +83,7 @@ class _DesignedSpeed:
         edges = graded(
             lowest[0], target.end, np.append(target.law.ppf([0.01, 0.5, 0.99]), target.breakpoints)
         )
-        self._arrivals = tabulate(arrivals, edges, floor=1e-40 * arrivals(edges) @ edges)[0]
+        self._arrivals = tabulate(arrivals, edges, floor=1e-40 * float(arrivals(edges) @ edges))[0]
         power = 1 + local_power(lowest, arrivals(lowest))
         if power <= 0:
             raise UnreachableTargetError(
@@ -133,7 +133,7 @@ class _DesignedSpeed:
             reach, width = chunk[point] - table.edges[panel], table.widths[panel]
             weights = self._kernel.weights(np.maximum(reach - width, 0), width, np.minimum(reach / width, 1))
             parts.append(np.bincount(point, (weights * table.values[panel]).sum(axis=1), chunk.size))
-        return np.concatenate(parts).reshape(x.shape)
+        return np.concatenate(parts, dtype=float).reshape(x.shape)
 
     def __call__(self, x: ArrayLike) -> Any:
         points, target = np.asarray(x, float), self._target

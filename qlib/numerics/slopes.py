@@ -20,7 +20,7 @@ _LOUDEST = 1e-8  # the most rounding noise that is tolerated in the function
 def _fit(function: Callable[[Array], Array], left: Array, width: Array) -> tuple[Array, Array, Array]:
     """The values on each panel, their series, and the size of its last terms (inf if a value is)."""
     values = function(left[:, None] + width[:, None] * (1 + _PROBES) / 2)
-    finite = np.isfinite(values).all(axis=1)
+    finite = np.asarray(np.isfinite(values).all(axis=1))
     values = np.where(finite[:, None], values, 0.0)
     series = (values - values[:, :1]) @ _TO_COEFFICIENTS
     return values, series, np.where(finite, np.abs(series[:, -3:]).max(axis=1), np.inf)
