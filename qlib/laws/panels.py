@@ -52,6 +52,9 @@ def resolve(law: Law) -> Panels:
     scale = max(median - low, 1e-12 * low, 1e-25 * quantiles[-2])
     edges = _first_edges(law, quantiles, scale)
     left, right = edges[:-1], edges[1:]
+    # The density of a nearly constant law is the exponential of a difference of large terms, and so is noisy.
+    sharpness = (median - low) / max(quantiles[6] - quantiles[4], 1e-4 * scale)
+    noise = np.clip(3e-14 * sharpness**2, 1e-12, 1e-7)
     found, rough = [edges], []
     while left.size:
         width, middle = right - left, (left + right) / 2
@@ -59,7 +62,7 @@ def resolve(law: Law) -> Panels:
         density = law.pdf(probes)
         density = np.where(np.isfinite(density), density, 0.0)
         error = np.abs(density @ _LAST_COEFFICIENTS).max(axis=1)
-        smooth = error <= 1e-12 * density.max(axis=1)
+        smooth = error <= noise * density.max(axis=1)
         negligible = error * width <= 1e-16 * ((low + scale) / np.maximum(right, low + scale)) ** 3
         # Where the density is steep, the rounding of x itself is noise that no halving removes.
         negligible |= error * width <= 2e-16 * right * np.ptp(density, axis=1)

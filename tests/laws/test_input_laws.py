@@ -31,6 +31,7 @@ def lomax_transform(s):
         (stats.gamma(0.02), gamma_transform(0.02, 1)),
         (stats.gamma(3, scale=0.5), gamma_transform(3, 0.5)),
         (stats.gamma(400.5, scale=0.01), gamma_transform(400.5, 0.01)),
+        (stats.gamma(10**6, scale=1e-6), gamma_transform(10**6, 1e-6)),
         (stats.expon(2), lambda s: mpmath.exp(-2 * s) / (1 + s)),
         (stats.uniform(0.5, 1), uniform_transform),
         (stats.Uniform(a=0.5, b=1.5), uniform_transform),
@@ -64,6 +65,7 @@ def test_transforms_match_closed_forms(law, exact):
     [
         (stats.lognorm, [2.0], [math.exp(2), math.exp(8), math.exp(18)]),
         (stats.lognorm, [1e-4], [math.exp(k * k * 5e-9) for k in (1, 2, 3)]),
+        (stats.gamma, [100_000.5], [special.poch(100_000.5, k) for k in (1, 2, 3)]),
         (stats.weibull_min, [0.3], [special.gamma(1 + k / 0.3) for k in (1, 2, 3)]),
         (stats.lomax, [3.5], [1 / 2.5, 2 / 3.75, 6 / 1.875]),
         (stats.lomax, [2.0], [1, math.inf, math.inf]),
