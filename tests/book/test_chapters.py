@@ -69,7 +69,7 @@ def test_every_listed_result_leads_to_its_check(site):
             assert row("td")[-1].a, f"{result} of {path.name} has no check"
             for link in row("td")[-1]("a"):
                 file, anchor = link["href"].split("#")
-                assert row.td.get_text() in chapters[file].find(id=anchor).strong.get_text()
+                assert row.td.get_text() in chapters[file].find(id=anchor).strong.get_text().replace("’", "'")
 
 
 def test_every_erratum_is_on_the_errata_page(site):

@@ -76,13 +76,14 @@ class RenderOutputs(SphinxTransform):
 
 
 def _section_title(node: nodes.Element) -> tuple[str, str]:
-    """The anchor and the title of the section that holds a node."""
+    """The anchor and the title of the numbered section that holds a node, or failing that of its chapter."""
+    found = []
     while node.parent is not None:
         if isinstance(node, nodes.section) and isinstance(title := node[0], nodes.title):
             words = (f"${n.astext()}$" if isinstance(n, nodes.math) else n.astext() for n in title.children)
-            return node["ids"][0], "".join(words)
+            found.append((node["ids"][0], "".join(words)))
         node = node.parent
-    return "", ""
+    return found[-2:][0] if found else ("", "")
 
 
 class AddSliders(SphinxPostTransform):
