@@ -26,6 +26,7 @@ Marks = NDArray[np.intp]
 LEAST_COUNT = 1e-6  # expected uses of any rate: keeps the chain irreducible, and logarithms finite
 EM_STEPS, NEWTON_STEPS = 3, 20  # in one round of the climb
 SCREENED_EVENTS = 10_000  # starting points are compared on an excerpt of about this length
+SCATTERED_STARTS = 16  # for a short record, whose likelihood has many summits; fewer as it grows
 
 
 class Expectations(NamedTuple):
@@ -88,11 +89,14 @@ def maximise(gaps: Array, marks: Marks, states: int, kinds: int, rounds: int) ->
     few = gaps[excerpt], marks[excerpt]
     summits = [_climb(np.ones((1, 1 + kinds)) - np.eye(1, 1 + kinds), *few, 1, 0.1)]
     for size in range(2, states + 1):
-        # Fresh starts climb more slowly than splits, so the two do not compete at first.
+        # Fresh starts climb more slowly than splits, so the families do not compete at first.
+        families = [_splits(summits[0].rates), _fresh_starts(size, kinds, *few)]
+        if size == states > 2:
+            families.append(_scattered_starts(size, kinds, *few))
         hopefuls = []
-        for starts in _splits(summits[0].rates), _fresh_starts(size, kinds, *few):
+        for starts in families:
             hopefuls += _highest([_climb(rates, *few, 1, 0.1) for rates in starts], 3)
-        summits = _highest([_climb(each.rates, *few, 3, 0.1) for each in _highest(hopefuls, 6)], 2)
+        summits = _highest([_climb(each.rates, *few, 3, 0.1) for each in _highest(hopefuls, 9)], 2)
     best = _highest([_climb(each.rates, gaps, marks, 1, 0.1) for each in summits], 1)[0]
     return _climb(best.rates, gaps, marks, rounds, 0.01)
 
@@ -128,6 +132,16 @@ def _fresh_starts(states: int, kinds: int, gaps: Array, marks: Marks) -> Iterato
         np.add.at(counts, (labels, states + marks), 1)
         times = np.bincount(labels, weights=gaps, minlength=states) + np.median(gaps)
         yield _without_diagonal(counts / times[:, None])
+
+
+def _scattered_starts(states: int, kinds: int, gaps: Array, marks: Marks) -> Iterator[Array]:
+    """Rates that owe nothing to the order of the events, with spells both short and long."""
+    random = np.random.default_rng(0)  # fixed, so that a record always gets the same fit
+    shares = (np.bincount(marks, minlength=kinds) + 1) / (len(marks) + kinds)
+    for _ in range(min(SCATTERED_STARTS, SCREENED_EVENTS // len(gaps))):
+        switching = 10 ** random.uniform(-2, 0, (states, states))
+        events = shares * random.exponential(size=(states, kinds))
+        yield _without_diagonal(np.hstack([switching, events]) / gaps.mean())
 
 
 def _highest(summits: list[Summit], count: int) -> list[Summit]:

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 import qlib
+from qlib.course.rainfall import SEATTLE_RAINFALL
 
 TWO = {
     "generator": [[-0.02, 0.02], [0.05, -0.05]],
@@ -106,6 +107,14 @@ def test_bic_prefers_the_true_number_of_states(trace):
     fits = [qlib.fit_modulated(*trace, states=states) for states in (1, 2, 3)]
     assert fits[0].log_likelihood < fits[1].log_likelihood < fits[2].log_likelihood
     assert np.argmin([fit.parameters * np.log(2000) - 2 * fit.log_likelihood for fit in fits]) == 1
+
+
+def test_looks_beyond_the_seasons_in_a_short_record():
+    # Three seasons make a summit 1.9 lower, to which every split of the two-state fit leads.
+    rain = pd.read_csv(SEATTLE_RAINFALL, index_col="date", parse_dates=True)["precipitation"]["2014":]
+    wet = rain[rain > 0]
+    fit = qlib.fit_modulated(wet.index, wet, states=3, time_unit="D")
+    assert np.min(-1 / np.diag(fit.generator)) < 20  # days
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e12])
