@@ -16,3 +16,4 @@
 "(9)": the transforms, nearly proportional to the environment's law
 "(10)": the same, to second order
 "Theorem 4": an exponential workload, independent of the environment, in heavy traffic
+"Proof of Theorem 4": the transform of the scaled workload in state 0
