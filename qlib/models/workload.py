@@ -1,6 +1,7 @@
 """A queue whose arrival rate and speed depend on its workload (Lee; Bekker, Borst, Boxma and Kella)."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import MISSING, dataclass, fields
 from functools import cached_property
 from typing import Any, Literal
@@ -8,21 +9,23 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qlib.errors import UnstableQueueError
+from qlib.errors import UnstableQueueError, warn_accuracy
 from qlib.laws.adapter import as_law, describe
 from qlib.laws.base import Law
-from qlib.laws.rates import as_rate
+from qlib.laws.rates import Rate, as_rate
 from qlib.laws.results import MixedLaw
 from qlib.models import workload_buffer, workload_solver
 from qlib.models.workload_law import WorkloadLaw
-from qlib.models.workload_rates import Survey
+from qlib.models.workload_rates import Survey, overflowing_rates
 from qlib.numerics.kernel import Kernel
+from qlib.simulation.drain import typical_size
 from qlib.simulation.lanes import Seed
 from qlib.simulation.paths import SamplePath
 from qlib.simulation.workload import WorkloadRun, simulate_workload, workload_path
 from qlib.validation import nonnegative, positive, real_array, require
 
 MAX_BREAKPOINTS = 2_000
+_ENOUGH_CROSSINGS = 30  # of the valley between two peaks of the law, for a run to weigh them fairly
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -206,7 +209,7 @@ class WorkloadQueue:
 
             def loss(capacity: float) -> float:
                 found = shared
-                if found is None or found.cdf(capacity) < 1e-20:
+                if found is None or found.cdf(capacity) < 1e-20:  # too little of it is left to trust
                     try:
                         found = self._found(self._solve(capacity))
                     except UnstableQueueError:  # no job fits while the workload sinks towards 0
@@ -223,7 +226,15 @@ class WorkloadQueue:
         # The solution proves stability and names a level that is crossed often. No estimate depends on it.
         self._found(self._stationary)
         level = self._stationary.busiest_level
-        return simulate_workload(**self._dynamics(), level=level, customers=customers, rng=rng)
+        run = simulate_workload(**self._dynamics(), level=level, customers=customers, rng=rng)
+        # A run that never leaves one peak cannot tell from its own cycles that there is another.
+        valley, crossings = self._stationary.valley
+        if crossings * customers < _ENOUGH_CROSSINGS:
+            warn_accuracy(
+                f"the run is too short to trust: the law has a peak on each side of workload {valley:.3g}, "
+                f"which is crossed only about once in {1 / max(crossings, 1e-300):.0e} customers"
+            )
+        return run
 
     def sample_path(self, duration: float, rng: Seed = None, *, start: float = 0.0) -> SamplePath:
         """One path of the workload, from `start`. The queue need not be stable."""
@@ -232,9 +243,8 @@ class WorkloadQueue:
         return workload_path(**self._dynamics(), start=float(start), duration=duration, rng=rng)
 
     def _dynamics(self) -> dict[str, Any]:
-        rates = {name: as_rate(name, getattr(self, name)) for name in ("arrival_rate", "speed")}
         buffer = {"capacity": None if self.capacity is None else self._top, "overflow": self.overflow}
-        return {**rates, **buffer, "job_size": self._law, "breakpoints": self.breakpoints}
+        return {**self._rates, **buffer, "job_size": self._law, "breakpoints": self.breakpoints}
 
     @property
     def _top(self) -> float:
@@ -247,6 +257,14 @@ class WorkloadQueue:
     @cached_property
     def _kernel(self) -> Kernel:
         return Kernel(self._law)
+
+    @cached_property
+    def _rates(self) -> dict[str, Rate]:
+        """The rates to simulate with: as given, but continued where a formula overflows."""
+        rates = {name: as_rate(name, getattr(self, name)) for name in ("arrival_rate", "speed")}
+        with suppress(ValueError, TypeError):  # a path needs valid rates only where it goes
+            rates |= overflowing_rates(self.arrival_rate, self.speed, typical_size(self._law), self._top)
+        return rates
 
     @cached_property
     def _stationary(self) -> workload_solver.Stationary:

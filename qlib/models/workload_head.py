@@ -29,6 +29,7 @@ class Head(NamedTuple):
 def head_level(survey: Survey) -> float:
     """A level so low that a job is hardly ever smaller, or hardly ever arrives below it."""
     grid, law = survey.grid, survey.kernel.law
+    # At least eight points of the survey stay below the level, to give the head a table.
     low = grid[grid <= max(1e-11 * survey.unit, grid[8])]
     arrivals = np.minimum(100 * low * survey.ratio[: low.size], 1)
     harmless = (law.cdf(low) - law.cdf(0.0)) * arrivals < 1e-10
@@ -84,7 +85,8 @@ def solve_head(survey: Survey, level: float, ceiling: float) -> Head:
     decline = np.exp(-Piecewise(edges, q * (tail - refused)).above(x))
     z = (tail - refused_at_zero) * decline
 
-    # Below the table q and 1 / speed are powers, which we integrate over t = log(low / x).
+    # Below the table q and 1 / speed are powers, which we integrate over t = log(low / x) by the
+    # trapezoid rule in log t. The powers are read at two places, and their difference is the doubt.
     rows = (survey.slowness, survey.ratio)
     powers = np.array([[1 + local_power(grid[k : k + 2], row[k : k + 2]) for row in rows] for k in (0, 30)])
     t = np.exp(np.arange(-36, 30, 0.05))

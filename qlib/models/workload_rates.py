@@ -1,18 +1,21 @@
 """A survey of the arrival rate and the speed, from just above 0 to far beyond any job."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy import integrate
 
 from qlib.errors import UnstableQueueError, warn_accuracy
-from qlib.laws.rates import as_rate
+from qlib.laws.rates import Rate, as_rate
 from qlib.numerics.kernel import FARTHEST, Kernel
 from qlib.numerics.piecewise import Function, graded, local_power, tabulate
+from qlib.numerics.volterra import Volterra
 from qlib.validation import Array
 
+_PROBE_WORK = 20_000  # a tenth of what a whole solution may take
+# From, to and step, in octaves of a median job: finest where laws live. The 0.01 keeps off round numbers.
 _OCTAVES = [(-332, -40, 1), (-40, -6, 1 / 8), (-6, 24, 1 / 32), (24, np.log2(FARTHEST), 1 / 2)]
 _GRID = 2 ** np.concatenate([np.arange(*span) + 0.01 for span in _OCTAVES])
 
@@ -39,9 +42,17 @@ class ContinuedRate:
         self.rate = as_rate(name, given)
         self.low, self.high, self.huge = 0.0, np.inf, False
         values = self.rate.unchecked(grid)
+        once, again = (self.rate.unchecked(grid[::64]) for _ in range(2))
+        if not np.array_equal(once, again, equal_nan=True):
+            at = np.nan_to_num(np.abs(once - again), nan=0).argmax()
+            raise ValueError(
+                f"{name} must depend on the workload alone, but gave {once[at]:g} and then {again[at]:g} "
+                f"at workload {grid[::64][at]:g}"
+            )
         usable = (values > 0) & (values < np.inf)
         spoilt = np.flatnonzero(~usable[:-1] & (grid[:-1] < 1e-7 * unit))
         if spoilt.size and usable[spoilt[-1] + 1] and 1e-200 < values[spoilt[-1] + 1] < 1e200:
+            # All digits are lost at the last spoilt point, so about eleven are left this far above it.
             self.low = min(1e11 * grid[spoilt[-1]], 1e-3 * unit)
             x = self.low * np.array([1.0, 2.0, 4.0])
             near = self.rate(x)
@@ -67,6 +78,30 @@ class ContinuedRate:
         return values * np.maximum(x / self.high, 1) ** self._far if self.high < np.inf else values
 
 
+def _continued(arrival_rate: Any, speed: Any, grid: Array, unit: float) -> list[ContinuedRate]:
+    rates = [
+        ContinuedRate("arrival_rate", arrival_rate, grid, unit),
+        ContinuedRate("speed", speed, grid, unit),
+    ]
+    if all(rate.huge for rate in rates):  # keep the ratio of two rates that both overflow
+        high = min(rate.high for rate in rates)
+        for rate in rates:
+            rate.high = high
+            rate.surveyed = rate(grid, checked=False)
+    return rates
+
+
+def overflowing_rates(arrival_rate: Any, speed: Any, unit: float, top: float) -> dict[str, Rate]:
+    """By name, the continuation of each rate whose formula overflows below the workload `top`."""
+    unit = min(unit, top)
+    rates = _continued(arrival_rate, speed, np.minimum(unit * _GRID, top), unit)
+    return {
+        each.rate.name: Rate(each.rate.name, partial(each, checked=False))
+        for each in rates
+        if each.high < np.inf
+    }
+
+
 class Survey:
     """The rates of a queue up to the workload `top`, and what a coarse look at them tells the solver.
 
@@ -89,12 +124,7 @@ class Survey:
         below_top = top - self.unit * 2.0 ** np.arange(40)
         grid = np.union1d(np.append(self.unit * _GRID, below_top[below_top > top / 2]), sides)
         grid = grid[grid < top]
-        self._arrival = ContinuedRate("arrival_rate", arrival_rate, grid, self.unit)
-        self._speed = ContinuedRate("speed", speed, grid, self.unit)
-        if self._arrival.huge and self._speed.huge:  # keep the ratio of two rates that both overflow
-            for rate in (self._arrival, self._speed):
-                rate.high = min(self._arrival.high, self._speed.high)
-                rate.surveyed = rate(grid, checked=False)
+        self._arrival, self._speed = _continued(arrival_rate, speed, grid, self.unit)
         arrival, speed = self._arrival.surveyed, self._speed.surveyed
 
         # Bounded jobs cannot carry the workload across a long stretch without arrivals.
@@ -160,15 +190,33 @@ class Survey:
 
     def require_stable(self) -> None:
         """Refuse a load that stays above 1 far out. One that tends to 1 is left for the solver to judge."""
-        load = self.load[-16:]
-        if self._oscillates:
-            far = np.linspace(1e6, 1.003e6, 30_000) * self.unit
-            load = self.q(far).mean(keepdims=True) * self.kernel.law.mean()
-        if self.top == np.inf and load.min() > 1 + (1e-3 if self._oscillates else 1e-12):
+        load, margin = self.load[-16:], 1e-12
+        if self._oscillates:  # judge its average over 3,000 jobs, tapered so that the ends do not matter
+            far = np.add.outer([1e6, 2e6], np.linspace(0, 3000, 30_000)) * self.unit
+            load = np.average(self.q(far), axis=1, weights=np.hanning(30_000)) * self.kernel.law.mean()
+            load, margin = load[:1], min(3 * np.ptp(load) - 1e-7, 1e-3)
+        if self.top == np.inf and load.min() > 1 + margin and not (self._oscillates and self._dies_out()):
             raise UnstableQueueError(
                 "the load, mean job size x arrival_rate / speed, must fall below 1 as the workload grows, "
                 f"but is {load.mean():.6g} far out"
             )
+
+    def _dies_out(self) -> bool:
+        """Whether the crossing rate clearly falls far out, under a load that swings quickly about 1.
+
+        Unless jobs are exponential, it can do so although the load is a little above 1 on average.
+        """
+        x = (1e6 + np.linspace(0, 400, 4001)) * self.unit
+        load = self.q(x) * self.kernel.law.mean()
+        if np.count_nonzero(np.diff(load > 1)) < 20:  # too few swings to tell a trend from one of them
+            return False
+        equation = Volterra(self.kernel, self.factors, x[0], x[0])
+        equation.slack = 1e4  # only the trend is wanted
+        for panel in equation.march(x[-1], np.empty(0)):
+            if equation.work > _PROBE_WORK or panel.log_scale > 50:
+                return False
+        _, early, _, late = -np.diff(equation.solution()[0].above(x[::1000]))
+        return bool(late < early / 2)
 
     @cached_property
     def _oscillates(self) -> bool:

@@ -21,6 +21,7 @@ from qlib.validation import Array
 # A law is cut off where exp(-depth) of it is left. Atoms, losses and exits are followed to the full depth.
 # A solution that is proving costly ends at the least depth.
 _LEAST_DEPTH, _DEPTH, _FULL_DEPTH = 28.0, 100.0, 600.0
+_COSTLY_WORK = 15_000  # about ten times what a smooth model takes
 _NO_TAILS = (PowerEnd(), PowerEnd())
 
 
@@ -29,6 +30,7 @@ class Stationary(NamedTuple):
     at_arrivals: WorkloadLaw | None
     throughput: float
     busiest_level: float = 0.0
+    valley: tuple[float, float] = (0.0, math.inf)  # a level between two peaks, and its crossings a customer
 
 
 def _warn(error: float) -> None:
@@ -62,6 +64,7 @@ def _powers(trail: list[Array]) -> tuple[PowerEnd, ...]:
     """The powers at which two tails fall, from the logarithms of x and of x times each density."""
     if len(trail) < 7:
         return _NO_TAILS
+    # Two slopes, over three panels each: their difference is the doubt.
     old, new = (step[1:] / step[0] for step in np.diff(trail[-7::3], axis=0))
     return tuple(
         PowerEnd(1.0, power, abs(power - before)) if np.isfinite(power) else PowerEnd()
@@ -82,8 +85,8 @@ def _march(equation: Volterra, survey: Survey, breaks: Array) -> tuple[tuple[Pow
         masses = np.logaddexp(masses, panel.log_scale + np.log(densities @ WEIGHTS * (x - panel.left)))
         most = panel.log_scale + growth + np.log(x * survey.largest_above(x))
         rest = np.nan_to_num(most - masses, nan=-np.inf).max()
-        depth = _LEAST_DEPTH if equation.work > 15_000 else _FULL_DEPTH if bounded else _DEPTH
-        if rest + 2 * math.log1p(x / survey.unit) < -depth:
+        depth = _LEAST_DEPTH if equation.work > _COSTLY_WORK else _FULL_DEPTH if bounded else _DEPTH
+        if rest + 2 * math.log1p(x / survey.unit) < -depth:  # the variance weights the rest by x squared
             return _NO_TAILS, 0.0
         if equation.rough:  # far into the tail, fewer digits will do
             equation.slack = math.exp(min(max(-rest - 5, 0), 7))
@@ -98,6 +101,20 @@ def _march(equation: Volterra, survey: Survey, breaks: Array) -> tuple[tuple[Pow
     if x == survey.end and not bounded:
         return _powers(trail), 0.0
     return _NO_TAILS, _left_out(rest, x)
+
+
+def _valley(crossing_rate: Piecewise, law: WorkloadLaw, arrivals: float) -> tuple[float, float]:
+    """The level crossed least among those that part two peaks of the law, and its crossings a customer."""
+    x, z = crossing_rate.edges[:-1], crossing_rate.values.min(axis=1).clip(0)
+    peaks = crossing_rate.values.max(axis=1)
+    sides = np.minimum(np.maximum.accumulate(peaks), np.maximum.accumulate(peaks[::-1])[::-1])
+    dips = np.flatnonzero(peaks < sides / 10)
+    if dips.size:  # a peak with hardly any mass may go unseen
+        dips = dips[np.minimum(law.cdf(x[dips]), law.sf(x[dips])) > 1e-4]
+    if not dips.size:
+        return 0.0, math.inf
+    deepest = dips[z[dips].argmin()]
+    return float(x[deepest]), float(z[deepest] / arrivals)
 
 
 def stationary(survey: Survey, ceiling: float) -> Stationary:
@@ -147,9 +164,11 @@ def stationary(survey: Survey, ceiling: float) -> Stationary:
         # A power tail is promised two digits fewer.
         error = max(error, (equation.error(density) + doubtful / laws[-1].total) / (100 if high.mass else 1))
     _warn(error + (scale if origin else 0))
+    # A simulation regenerates most simply at 0, unless another level is crossed far more often.
     crossings = body.values @ WEIGHTS
     busiest = body.edges[crossings.argmax() :][:2].mean() if crossings.max() > 3 * head.empty * scale else 0.0
-    return Stationary(laws[0], laws[1], laws[1].total / laws[0].total, float(busiest))
+    valley = _valley(body, laws[0], laws[1].total)
+    return Stationary(laws[0], laws[1], laws[1].total / laws[0].total, float(busiest), valley)
 
 
 def exit_probability(survey: Survey, x: Array, lower: float, upper: float, ceiling: float) -> Array:

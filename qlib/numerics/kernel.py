@@ -43,6 +43,7 @@ def _thinned(values: Array, chances: Array) -> tuple[Array, Array]:
     """Replace each narrow group of atoms by two that have the same first four moments."""
     if values.size <= 3000:
         return values, chances
+    # Groups are narrow both in probability and in size, so that the rare large atoms stay apart.
     position = np.cumsum(chances) + np.log1p(values / (values @ chances)) / 2
     group = np.unique((position / position[-1] * 1500).astype(int), return_inverse=True)[1]
     mass = np.bincount(group, chances)
@@ -79,6 +80,7 @@ class Kernel:
         self.positive = float(law.sf(0.0))
         self.unit = float(law.isf(self.positive / 2)) or self.largest
         if self.atoms is None:
+            # The median of a very skewed law is far below the jobs that carry the work.
             self.unit = max(self.unit, 1e-3 * float(law.isf(0.01)))
             self._table = _tail_table(law, self.unit)
             self.edges, self.kinks = self._table.edges, law.kinks[law.kinks > 0]
@@ -86,6 +88,7 @@ class Kernel:
         values, chances = self.atoms
         if values.size > MAX_ATOMS:
             raise ValueError(f"job_size must have at most {MAX_ATOMS:,} distinct values, got {values.size:,}")
+        # Only a heavy atom leaves a corner that is worth a panel edge.
         self.kinks = values[(chances >= 1 / 120) & (values > 0)]
         self.edges, self._chances = _thinned(values, chances)
         self._from = np.append(np.cumsum(self._chances[::-1])[::-1], 0)

@@ -30,7 +30,9 @@ def nodes(left: ArrayLike, right: ArrayLike) -> Array:
     low, high = np.asarray(left)[..., None], np.asarray(right)[..., None]
     room = (high - low) / 4
     inside = low + np.minimum(2e-15 * np.abs(low), room), high - np.minimum(2e-15 * np.abs(high), room)
-    return np.clip(low + (high - low) * NODES, *inside)
+    points = (high - low) * NODES
+    points += low
+    return np.minimum(np.maximum(points, inside[0], out=points), inside[1], out=points)
 
 
 def roughness(values: Array) -> Array:
@@ -122,7 +124,7 @@ def find_break(function: Function, left: float, right: float) -> float | None:
         values = function(x)
         fourth = np.abs(np.diff(values, 4))
         worst = int(fourth.argmax())
-        if not fourth[worst] > previous / 300:
+        if not fourth[worst] > previous / 300:  # between a corner's fall and a smooth function's
             return None
         if fourth[worst] < 1e-12 * np.abs(values).max() or x[1] - x[0] < 2e-16 * size:
             point = float(x[np.abs(np.diff(values)).argmax()])

@@ -29,7 +29,9 @@ from qlib.validation import Array
 
 MAX_PANELS = 5_000
 _MAX_WORK = 200_000  # in convolutions of one panel with another
-_TOLERANCE = 3e-10
+_TOLERANCE = 3e-10  # pointwise and relative, on one panel
+_LOG_UNFELT = -48  # a panel that adds less than exp of this to z, relatively, is left out of the convolution
+# Points between the nodes, at which a narrow feature of a factor can show itself.
 _PROBES = np.linspace(0, 1, 130)[1:-1]
 _AT_PROBES = np.array([Piecewise(np.arange(2.0), row[None])(_PROBES) for row in np.eye(ORDER)])
 
@@ -77,6 +79,7 @@ class Volterra:
         self.kernel, self.factors, self.origin, self.deduction = kernel, factors, origin, deduction
         self.panels: list[Panel] = []
         self.rough = kernel.atoms is not None and kernel.atoms[0].size > 1
+        # Many atoms make many small corners, whose errors largely cancel.
         self._tolerance = _TOLERANCE * (1 if kernel.atoms is None else min(kernel.atoms[0].size ** 2, 200))
         self.slack = 1.0  # the caller may raise this where errors matter less
         self._edges = np.full(MAX_PANELS + 1, start)
@@ -89,13 +92,14 @@ class Volterra:
     def march(self, stop: float, breaks: Array) -> Iterator[Panel]:
         """Yield panels up to `stop`, or until a limit is reached. `breaks` are known jumps of q."""
         kernel, echoes = self.kernel, self.kernel.echoes()
+        # Each break is felt again at every echo. A budget of edges is shared among the breaks.
         each = 1 + (200 if self.rough else 1500) // max(breaks.size, 1)
         due = np.append(self.origin + echoes, np.add.outer(breaks, echoes[:each]))
         ahead = sorted([*due[due < stop].tolist(), stop])
         left, width = float(self._edges[0]), kernel.unit
         while left < stop and len(self.panels) < MAX_PANELS and self.work < _MAX_WORK:
             self.work += 20
-            least = 1e-13 * abs(left)
+            least = 1e-13 * abs(left)  # any narrower, and the nodes would run together
             while ahead[0] <= left + least and ahead[0] < stop:
                 heapq.heappop(ahead)
             width = max(min(width, max(kernel.unit, 1.5 * left, -0.6 * left)), least)
@@ -120,6 +124,7 @@ class Volterra:
                 continue
             panel, deducted, noise = self._solve(left, right, factors)
             error = max(error, panel.error) * weight
+            # Step-size control as for an ODE: the error goes roughly as the 16th power of the width.
             change = min(max(0.85 * ((tolerance + noise) / (error + 1e-30)) ** (1 / 16), 0.25), 2.5)
             if not error <= tolerance + noise and not forced:
                 width = (right - left) * (min(0.7, change) if error < 1e-6 * weight else min(0.4, change))
@@ -153,7 +158,7 @@ class Volterra:
         bounds = kernel.bound(np.append(gaps, left - self.origin))
         with np.errstate(divide="ignore"):
             reach = np.log(bounds) + np.append(self._log_masses[:count], 0) - self._log_scale
-        felt = np.flatnonzero(reach[:-1] > -48)
+        felt = np.flatnonzero(reach[:-1] > _LOG_UNFELT)
         # We must stop if z rests on values of S that are about to underflow.
         self.work += _MAX_WORK if (reach[bounds < 1e-270] > -25).any() else felt.size // (1 + self.rough)
         if self.rough:
@@ -192,6 +197,7 @@ class Volterra:
             error = max(error, float(_relative(step, z, floor)) * 1e-3 * (kernel.atoms is None))
         # Close to a load of 1, the equation magnifies rounding.
         noise = 1e-14 * min(width / kernel.unit, 1 / (abs(1 - own[-1] @ q) + 1e-300))
+        # The next panel takes its scale from the last value, unless that has all but vanished.
         size = abs(z[-1]) if abs(z[-1]) > 1e-6 * np.abs(z).max() else np.abs(z).max()
         size = size if size > 1e-8 * floor else 1.0
         deducted = (self._deducted + width * (inner * q * z) @ WEIGHTS) / size

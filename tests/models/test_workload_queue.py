@@ -243,6 +243,8 @@ def test_a_queue_that_stays_empty():
         (lambda x: 1 - 1 / (2 + x), 1),
         (lambda x: 1 + 1 / (1 + x), 1),
         (lambda x: 1.02 + 0.5 * np.sin(x), 1),
+        (lambda x: 1 + 0.5 * np.sin(x), 1),
+        (lambda x: 0.6 + 0.6 * (x > 1e5) + 0.5 * np.sin(x), 1, qlib.Deterministic(1)),
         (lambda x: 0.2 * np.exp(-x), lambda x: np.exp(-x)),
         (math.exp, 1),
         (0.01, np.sqrt, stats.lomax(0.4)),
@@ -254,6 +256,34 @@ def test_unstable_queues(arguments):
         queue(*arguments).workload()
     with pytest.raises(qlib.UnstableQueueError):
         queue(*arguments).simulate(1000, rng=0)
+
+
+def test_a_swinging_load_can_be_stable_though_it_averages_above_one():
+    model = queue(lambda x: 1.02 + np.sin(x), 1, qlib.Deterministic(1))
+    close(model.throughput(), model.workload().sf(0))  # the work that comes is the work done
+    low, high = model.simulate(100_000, rng=0).workload().mean_interval(0.9999)
+    assert low < model.workload().mean() < high
+
+
+def test_a_rate_that_is_random_is_refused():
+    generator = np.random.default_rng(0)
+    with pytest.raises(ValueError, match="arrival_rate must depend on the workload alone"):
+        queue(lambda x: generator.random(np.shape(x)), 1).workload()
+
+
+def test_simulating_where_a_formula_overflows():
+    model = queue(lambda x: 3 / (1 + math.exp(x - 5)), 1, qlib.Exponential(mean=300))
+    low, high = model.simulate(20_000, rng=0).workload().mean_interval(0.9999)
+    assert low < model.workload().mean() < high
+    # No job comes while the workload is this high, so it only drains.
+    close(model.sample_path(100, rng=0, start=2000).values[-1], 1900)
+
+
+def test_a_run_that_cannot_cross_between_two_peaks_warns():
+    model = queue(lambda x: 2 if 40 < x < 60 else 0.5, 1)
+    close(model.workload().sf(40), 3 / 7, rtol=1e-7)  # weights: 2 at 0, 2 near 0, and 1 + 2 near 60
+    with pytest.warns(qlib.AccuracyWarning, match="a peak on each side"):
+        model.simulate(20_000, rng=0)
 
 
 def test_a_load_within_rounding_of_one_warns():
