@@ -51,6 +51,7 @@ sphinx:
     html_static_path: [book/_static]
     html_css_files: [book.css]
     html_js_files: [[explorer.js, {defer: defer}]]
+    html_context: {default_mode: auto}
     html_show_copyright: false
     html_domain_indices: false
     html_theme_options:
@@ -79,13 +80,13 @@ sphinx:
         TitleColor={RGB}{0,74,118}, InnerLinkColor={RGB}{0,98,155}, verbatimwithframe=false,
         VerbatimColor={RGB}{245,246,248}, noteBorderColor={RGB}{0,114,178}, noteBgColor={RGB}{240,247,251},
         warningBorderColor={RGB}{184,110,0}, warningBgColor={RGB}{252,246,238}
-      fvset: \fvset{fontsize=\footnotesize}
+      fvset: \fvset{fontsize=\scriptsize}
       preamble: |
         % Theorems and exercises are notes to Sphinx: drop the icon, which suits none of them.
         \sphinxsetup{div.note_title-icon={}}
         \newenvironment{sphinxclassqlib-box}{\small}{}
-        \AtBeginEnvironment{sphinxadmonition}{\needspace{6\baselineskip}}
-        \AtBeginEnvironment{sphinxclassqlib-box}{\needspace{6\baselineskip}}
+        \AtBeginEnvironment{sphinxadmonition}{\Needspace{7\baselineskip}}
+        \AtBeginEnvironment{sphinxclassqlib-box}{\Needspace{7\baselineskip}}
         % The references have a chapter already.
         \renewenvironment{sphinxthebibliography}[1]{\begin{description}}{\end{description}}
       tableofcontents: \renewcommand{\contentsname}{Contents}\sphinxtableofcontents
