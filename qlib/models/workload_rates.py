@@ -145,7 +145,7 @@ class Survey:
         arrival, self.slowness = self._checked(self.grid, arrival[inside], speed[inside])
         with np.errstate(over="ignore"):
             self.ratio = np.minimum(arrival * self.slowness, 1e200)
-        mean = kernel.law.mean()
+        mean: float | Array = kernel.law.mean()
         if mean == np.inf:  # only the part of a job that is below the workload can keep it up
             mean = integrate.cumulative_trapezoid(kernel(self.grid), self.grid, initial=0)
         self.load = self.ratio * mean
@@ -174,7 +174,7 @@ class Survey:
     def rate_at_zero(self) -> float:
         """The arrival rate of an empty system; if the formula is undefined there, its limit."""
         try:
-            undefined = np.isnan(self._arrival.rate.unchecked(0.0))
+            undefined = bool(np.isnan(self._arrival.rate.unchecked(0.0)))
         except ValueError:  # such as math.log(0)
             undefined = True
         return float(self._arrival(self.grid[:1])[0] if undefined else self._arrival.rate(0.0))
@@ -220,7 +220,7 @@ class Survey:
 
     @cached_property
     def _oscillates(self) -> bool:
-        return self.top == np.inf and np.count_nonzero(np.diff(self.load[-300:] > 1 + 1e-12)) > 8
+        return self.top == np.inf and int(np.count_nonzero(np.diff(self.load[-300:] > 1 + 1e-12))) > 8
 
     @cached_property
     def _growth(self) -> Array:
@@ -238,7 +238,7 @@ class Survey:
 
     def largest_above(self, x: float) -> Array:
         """The largest values beyond x of 1 over the speed, and of q."""
-        return self._ceilings[:, max(np.searchsorted(self.grid, x) - 1, 0)]
+        return self._ceilings[:, max(int(np.searchsorted(self.grid, x)) - 1, 0)]
 
     @cached_property
     def powers_from(self) -> float:

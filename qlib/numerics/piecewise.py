@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from qlib.validation import Array
 
@@ -60,7 +60,7 @@ class Piecewise:
         """The function of -x."""
         return Piecewise(-self.edges[::-1], self.values[::-1, ::-1])
 
-    def _evaluate(self, series: Array, x: Array) -> tuple[Array, Array]:
+    def _evaluate(self, series: Array, x: Array) -> tuple[Array, NDArray[np.intp]]:
         x = np.clip(x, self.edges[0], self.edges[-1])
         panel = np.searchsorted(self.edges[1:-1], x, side="right")
         twice = 4 * (x - self.edges[panel]) / self.widths[panel] - 2
@@ -118,7 +118,8 @@ def find_break(function: Function, left: float, right: float) -> float | None:
     Under a 16-fold zoom, fourth differences keep their size at a jump and fall 16-fold at a corner, but
     fall 65,536-fold where the function is smooth.
     """
-    x, previous = np.linspace(*nodes(left, right)[[0, -1]], 65), 0.0
+    first, last = nodes(left, right)[[0, -1]]
+    x, previous = np.linspace(first, last, 65), 0.0
     size = max(abs(left), abs(right))
     for zoom in range(16):
         values = function(x)
