@@ -40,7 +40,7 @@ def files(*paths: Path) -> list[Path]:
 def digest(*paths: Path) -> str:
     """A digest of the names and contents of `files`."""
     state = hashlib.sha256()
-    for path in files(*paths):
+    for path in (path for top in paths for path in files(top)):  # in an order that a move does not change
         state.update(path.name.encode() + hashlib.sha256(path.read_bytes()).digest())
     return state.hexdigest()
 
