@@ -19,6 +19,7 @@ from qlib.validation import Array
 
 _ROUNDING = 4e-16
 _PAIRED_ATOMS = 400
+_SMALL_CDF = 1e-5
 
 
 class Solution:
@@ -115,7 +116,7 @@ class ModulatedLaw(MixedLaw):
         self._atom, self._mass = solution.idle @ self._weights, solution.busy @ self._weights
         self._onsets = solution.idle * solution.rates * self._weights
         self._rough = np.array([law.erlang_mixture is None for law in solution.laws])
-        self._octaves: dict[float, tuple[Series, Array, Array]] = {}
+        self._octaves: dict[tuple[float, bool], tuple[Series, Array, Array]] = {}
 
     def mean(self) -> float:
         finite = np.isfinite(self._queue.job_moments(2)).all()
@@ -133,7 +134,12 @@ class ModulatedLaw(MixedLaw):
         return float(self._queue.pi @ self._queue.loads / (self._queue.pi @ self._queue.rates))
 
     def _cdf(self, x: Array) -> Array:
-        return self._atom + (self._mass - self._invert(x, "cdf"))
+        values = self._atom + (self._mass - self._invert(x, "cdf"))
+        # Taken from the tail, a small value has lost its digits: integrate the density from 0 instead.
+        small = (values < _SMALL_CDF) & (x > 0)
+        if small.any():
+            values[small] = self._atom - np.minimum(self._invert(x[small], "small cdf"), 0)
+        return values
 
     def _sf(self, x: Array) -> Array:
         return self._invert(x, "sf")
@@ -142,7 +148,7 @@ class ModulatedLaw(MixedLaw):
         return self._invert(x, "pdf")
 
     def _invert(self, x: Array, kind: str) -> Array:
-        """The density, or the chance of exceeding x."""
+        """The density, or the chance of exceeding x; for a small cdf, less the chance of exceeding 0."""
         onset = self._onsets @ [law.sf(0) for law in self._queue.laws] + self._queue.inflow @ self._weights
         values = np.full(x.size, onset if kind == "pdf" else self._mass)
         horizons = 2.0 ** np.ceil(np.log2(np.clip(x / self._scale(), 1e-60, 1e200))) * self._scale()
@@ -152,17 +158,18 @@ class ModulatedLaw(MixedLaw):
         return values
 
     def _invert_octave(self, x: Array, horizon: float, kind: str) -> Array:
-        queue, tail = self._queue, kind != "pdf"
-        series, corners, bends = self._octave(horizon)
+        queue, tail, head = self._queue, kind != "pdf", kind == "small cdf"
+        series, corners, bends = self._octave(horizon, head)
         exact = sum(
-            self._onsets[i] * (queue.laws[i].excess(x) if tail else queue.laws[i].sf(x))
-            for i in np.flatnonzero(self._rough)
+            onset * (law.excess(x) - head * law.mean() if tail else law.sf(x))
+            for onset, law, rough in zip(self._onsets, queue.laws, self._rough, strict=True)
+            if rough
         )
         passed = np.searchsorted(corners, x)
         a, b, c = (np.append(0.0, np.cumsum(bends * corners**power))[passed] for power in range(3))
         exact = exact + (b * x - (a * x * x + c) / 2 if tail else a * x - b)
         unit = self._mass / (np.ones(x.size) if tail else np.maximum(x, self._scale()))
-        floor = (1e-13 if tail else 1e-12) * unit * np.exp(-series.tilt * x)
+        floor = (1e-13 if tail else 1e-12) * unit * (_SMALL_CDF if head else np.exp(-series.tilt * x))
 
         terms, pending = FIRST_TERMS, np.ones(x.size, bool)
         values, noise = series.sum(x, terms // 2, tail)
@@ -176,32 +183,33 @@ class ModulatedLaw(MixedLaw):
             finer += exact[pending]
             error[pending] = np.maximum(np.abs(finer - values[pending]), np.abs(finer - between))
             values[pending] = finer
-            size = np.abs(self._atom + self._mass - values if kind == "cdf" else values)
-            pending &= error > 2e-9 * size + floor + 10 * noise
+            size = np.abs(self._atom + self._mass - values if kind == "cdf" else values - head * self._atom)
+            # The estimate of noise is mostly far too high for a small cdf, which earns a few more doublings.
+            pending &= error > 2e-9 * size + floor + (0 if head and terms < 4 * FIRST_TERMS else 10 * noise)
             terms *= 2
         error += noise
         if (doubtful := ~(error <= 2e-8 * size + 1e-11 * unit)).any():
             worst = np.flatnonzero(doubtful)[error[doubtful].argmax()]
             warn_accuracy(f"the {kind} at {x[worst]:g} may be off by {error[worst]:.0e}")
-        return np.where(values > 3 * error + 10 * noise, values, 0.0)
+        return values if head else np.where(values > 3 * error + 10 * noise, values, 0.0)
 
-    def _octave(self, horizon: float) -> tuple[Series, Array, Array]:
-        if horizon not in self._octaves:
+    def _octave(self, horizon: float, head: bool) -> tuple[Series, Array, Array]:
+        if (horizon, head) not in self._octaves:
             queue, (corners, bends) = self._queue, self._corners
             near = (corners > horizon / 4) & (corners < 2 * horizon)
             # In a very fast environment, a corner is too sharp and short to be worth its rounding error.
             near &= np.abs(bends[near]).sum() * horizon * horizon < 1e4
             light = all(np.isinf(law.tail_index) for law in queue.laws)
             far = horizon > corners.max(initial=self._scale() / 4) * 4
-            tilt = min(queue.decay_rate, 1600 / horizon) if light and far else 0.0
+            tilt = min(queue.decay_rate, 1600 / horizon) if light and far and not head else 0.0
             series = Series(
                 partial(self._smooth_transform, corners[near], bends[near]),
-                self._mass - (queue.idle * queue.loads * self._rough) @ self._weights,
+                0.0 if head else self._mass - (queue.idle * queue.loads * self._rough) @ self._weights,
                 horizon,
                 tilt,
             )
-            self._octaves[horizon] = series, corners[near], bends[near]
-        return self._octaves[horizon]
+            self._octaves[horizon, head] = series, corners[near], bends[near]
+        return self._octaves[horizon, head]
 
     @cached_property
     def _corners(self) -> tuple[Array, Array]:

@@ -56,6 +56,7 @@ ERLANG_CASES = {
     "fast": queue(Q * 1000),
     "fast at load 0.9999": queue(Q * 1000).with_load(0.9999),
     "on and off": queue(rates=(0, 2.5)),
+    "slow, on and off at load 0.9999": queue(Q / 1e6, (0, 1)).with_load(0.9999),
     "complex roots": queue(ring([1, 1, 1]), (0.1, 0.2, 1.8), [UNIT, *JOBS]),
     "defective roots": queue(ring([1, 1, 4]), (0.7, 0.7, 0.7), [UNIT] * 3),
     "repeated roots": queue(with_diagonal(np.ones((4, 4))), (0.2, 0.2, 0.2, 2), [UNIT] * 4),
@@ -76,7 +77,7 @@ def test_laws_match_a_fluid_queue_solved_in_60_digits(case):
         mean, second = exact.moment(weights, 1), exact.moment(weights, 2)
         assert_allclose([law.mean(), law.var()], [mean, second - mean**2], rtol=1e-9)
         x = np.append([0, 1e-9, 0.5, 3], second / mean * np.array([0.3, 4, 50]))
-        assert_allclose(law.cdf(x), exact.cdf(weights, x), rtol=1e-9, atol=1e-13)
+        assert_allclose(law.cdf(x), exact.cdf(weights, x), rtol=1e-9, atol=2e-16)
         assert_allclose(law.sf(x), exact.sf(weights, x), rtol=1e-8)
         assert_allclose(law.pdf(x), exact.pdf(weights, x), rtol=1e-8, atol=1e-20)
 
@@ -122,6 +123,14 @@ def test_atoms_match_the_method_of_steps(speed):
             assert law.cdf(x) == pytest.approx(cdf, rel=1e-9)
             if speed <= 1:
                 assert law.pdf(x) == pytest.approx(pdf, rel=1e-8)
+
+
+def test_a_tiny_cdf_keeps_its_digits_beside_constant_jobs():
+    model = queue(Q / 1e4, (0.4, 1.5), [Deterministic(1)] * 2).with_load(0.9999)
+    exact = TwoStates(model, [lambda s: mp.exp(-s)] * 2, [1, 1])
+    for x in (0.6, 1, 2.5):
+        cdf, _ = exact.lattice([0, 1], x, [[0, 1], [0, 1]])
+        assert model.workload(1).cdf(x) == pytest.approx(cdf, rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize("index", [1.1, 2.5, 3.5])
