@@ -53,6 +53,7 @@ sphinx:
     html_js_files: [[explorer.js, {defer: defer}]]
     html_context: {default_mode: auto}
     html_show_copyright: false
+    html_show_search_summary: false  # a browser refuses to fetch the excerpts from file://
     html_domain_indices: false
     html_theme_options:
       home_page_in_toc: true
