@@ -55,13 +55,13 @@ class Solution:
     @cached_property
     def first(self) -> Array:
         """E[V; Z = i], if it is finite. Its sum is Theorem 1."""
-        return self._balance(self.carried, self.pi @ self.job_moments(2) / 2)
+        return self._balance(self.carried, float(self.pi @ self.job_moments(2) / 2))
 
     @cached_property
     def second(self) -> tuple[Array, Array]:
         """E[V**2; Z = i], if it is finite, and its likely error."""
         gain, loss = 2 * self.first * (1 - self.loads), self.pi * self.job_moments(2)
-        source = self.pi @ self.job_moments(3) / 3 + self.first @ self.job_moments(2)
+        source = float(self.pi @ self.job_moments(3) / 3 + self.first @ self.job_moments(2))
         reach = np.abs(self.deviation) + np.outer(np.abs(self.deviation @ self.loads), self.pi) / self.slack
         return self._balance(gain - loss, source), _ROUNDING * (np.abs(gain) + loss) @ reach
 
@@ -229,7 +229,7 @@ class ModulatedLaw(MixedLaw):
                     pair * np.outer(chances[top], chances[top]).ravel(),
                 ]
         places, index = np.unique(np.concatenate(corners), return_inverse=True)
-        return places, np.bincount(index, np.concatenate(bends))
+        return places, np.bincount(index, np.concatenate(bends)).astype(float)
 
     def _smooth_transform(self, corners: Array, bends: Array, grid: Grid) -> tuple[Any, Array]:
         """The transform of the density less its jumps and the given corners, and its rounding error."""
