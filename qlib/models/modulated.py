@@ -98,7 +98,7 @@ class ModulatedQueue:
             if id(law) not in adapted:
                 adapted[id(law)] = as_law(f"job_sizes[{state}]", law)
         # A law that is never drawn from must not matter, even if its mean is infinite.
-        busiest = self.job_sizes[self.arrival_rates.argmax()]
+        busiest = self.job_sizes[int(self.arrival_rates.argmax())]
         pairs = zip(self.job_sizes, self.arrival_rates, strict=True)
         laws = [adapted[id(law if rate else busiest)] for law, rate in pairs]
         return Traffic(self.generator, stationary(self.generator), self.arrival_rates, laws)
