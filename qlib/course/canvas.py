@@ -60,7 +60,8 @@ def fewer_colors(frame: Image.Image) -> Image.Image:
     """Halve the weight of a frame by merging the shades that only smooth the edges of lines and letters."""
     counted: Any = frame.getcolors(frame.width * frame.height)
     colors = np.array([color for _, color in sorted(counted, reverse=True)])
-    palette, distance = [], np.full(len(colors), np.inf)
+    palette: list[Any] = []
+    distance = np.full(len(colors), np.inf)
     while len(palette) < 256 and distance.max() > SHADE_DISTANCE:
         # The commonest colours are those of lines and areas. After them, take the one that is worst served.
         palette.append(colors[len(palette) if len(palette) < 12 else distance.argmax()])
