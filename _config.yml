@@ -40,6 +40,9 @@ sphinx:
       - qlib.course.site
     project: Queues Whose Rates Depend on Their State
     language: en
+    nb_merge_streams: true
+    nb_code_prompt_show: Show the code
+    nb_code_prompt_hide: Hide the code
     include_patterns: ["book/**"]
     bibtex_reference_style: author_year
     bibtex_default_style: plain
