@@ -54,7 +54,6 @@ class RenderOutputs(SphinxTransform):
                 record = output["metadata"].get("qlib")
                 if record and record["kind"] == "figure":
                     bundle.replace_self(self.figure(record, next(bundle.findall(nodes.image))))
-                    cell["prompt_show"], cell["prompt_hide"] = "Show the code", "Hide the code"
                 elif record:
                     anchor = f"{Path(self.env.docname).name}-check-{len(checks) + 1}"
                     checks.append(record | {"anchor": anchor, "section": _section_title(cell)})
