@@ -138,7 +138,8 @@ class ThresholdWaitLaw(MixedLaw):
                 f"distribution allows {MAX_LEVELS:,}; use its mean(), or simulate()"
             )
         _, rows, columns = self._reach
-        width, sums = (rows + 2) * (columns + 1) + 4 * size, []
+        width = (rows + 2) * (columns + 1) + 4 * size
+        sums: list[np.ndarray] = []
         for part in np.array_split(s, 1 + s.size * width // 2**23):
             pieces = min(part.size, 1 + part.size * width // 2**17)  # that stay in the processor's cache
             entries = np.array_split(self._gap_entries(part), pieces)
