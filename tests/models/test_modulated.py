@@ -176,7 +176,7 @@ def test_many_samples_in_states_of_very_different_rates():
     assert model.workload().pdf(level) == pytest.approx(upward, rel=1e-8)
 
 
-@pytest.mark.parametrize("job", [stats.uniform(0.5, 1), stats.lognorm(1), Deterministic(1)], ids=str)
+@pytest.mark.parametrize("job", [stats.uniform(0.5, 1), stats.lognorm(1), Deterministic(1)])
 def test_an_environment_that_changes_nothing_leaves_pollaczek_khinchine(job):
     model = queue(ring([3.0] * 40), [1] * 40, [job] * 40).with_load(0.7)
     mean = model.arrival_rates[0] * job.moment(2) / 2 / 0.3
