@@ -12,7 +12,7 @@ from sphinx.transforms import SphinxTransform
 from sphinx.transforms.post_transforms import SphinxPostTransform
 
 from qlib.course.site import rebuilds
-from qlib.course.site.notebooks import write_notebooks
+from qlib.course.site.notebooks import offer_notebook, write_notebooks
 from qlib.course.site.outputs import AddSliders, RenderOutputs
 from qlib.course.site.pdf import NumberAsOnSite, TidyForPrint
 from qlib.course.site.results import FillTables, PaperDirective
@@ -78,6 +78,7 @@ def setup(app: Sphinx) -> dict[str, Any]:
     app.connect("builder-inited", rebuilds.allow_several_processes)
     app.connect("env-get-outdated", rebuilds.outdated_by_qlib)
     app.connect("env-before-read-docs", rebuilds.share_out)
+    app.connect("html-page-context", offer_notebook, priority=100)
     app.connect("build-finished", failures.finish, priority=100)
     app.connect("build-finished", finish_assets)
     app.connect("build-finished", write_notebooks)

@@ -119,6 +119,12 @@ def notebook(path: Path, executed: list[dict[str, Any]]) -> dict[str, Any]:
     return {"cells": cells, "metadata": metadata, "nbformat": 4, "nbformat_minor": 5}
 
 
+def offer_notebook(app: Sphinx, page: str, template: str, context: dict[str, Any], doctree: Any) -> None:
+    """Have the theme put a chapter's notebook under its download button."""
+    if "kernelspec" in app.env.metadata.get(page, {}):
+        context["ipynb_source"] = f"{page}.ipynb"
+
+
 def write_notebooks(app: Sphinx, error: Exception | None) -> None:
     """Write each page's notebook where the theme's download button points."""
     if error is not None or app.builder.name != "html":
