@@ -32,7 +32,7 @@ clean:
 $(VENV):
 	$(PYTHON) -m venv .venv
 
-PIP := $(VENV) -m pip install --quiet --disable-pip-version-check --constraint requirements.txt
+PIP := $(VENV) -m pip install --quiet --no-compile --disable-pip-version-check --constraint requirements.txt
 
 # One stamp for each extra, so that a reader waits for no testing tools.
 .venv/has-%: requirements.txt pyproject.toml | $(VENV)
