@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 from PIL import Image
 
+from qlib.course.backdrop import Backdrop
 from qlib.course.style import DOTS_PER_INCH, MAX_PANELS, STYLE, WIDTH_INCHES
 from qlib.errors import UnstableQueueError
 from qlib.validation import integer
@@ -28,6 +29,7 @@ class Canvas:
         self.panels = integer("panels", panels, 1, MAX_PANELS)
         self.figure = Figure(figsize=(WIDTH_INCHES, 1.7 + 1.8 * panels), dpi=DOTS_PER_INCH, facecolor="white")
         self.agg = FigureCanvasAgg(self.figure)
+        self.backdrop = Backdrop(self.agg)
         self.positions: list[Bbox] = []
 
     def frame(self, setting: Mapping[str, Any]) -> Image.Image:
@@ -45,7 +47,7 @@ class Canvas:
                 self.figure.text(0.5, 0.5, textwrap.fill(UNSTABLE, 46), ha="center", va="center", size=13)
             else:
                 self._place_axes()
-            self.agg.draw()
+            self.backdrop.render([ax for ax in axes if ax in self.figure.axes])
         return Image.frombuffer("RGBA", self.agg.get_width_height(), self.agg.buffer_rgba()).convert("RGB")
 
     def _place_axes(self) -> None:
@@ -75,10 +77,10 @@ def fewer_colors(frame: Image.Image) -> Image.Image:
     return reduced
 
 
-def webp(frame: Image.Image) -> bytes:
-    """Encode a frame without loss, with the settings that are quickest for their size."""
+def webp(frame: Image.Image, *, hurry: bool = False) -> bytes:
+    """Encode a frame without loss. In a hurry it takes under half the time, and over twice the space."""
     buffer = io.BytesIO()
-    frame.save(buffer, "webp", lossless=True, method=1, quality=0)
+    frame.save(buffer, "webp", lossless=True, method=0 if hurry else 1, quality=0)
     return buffer.getvalue()
 
 

@@ -30,7 +30,7 @@ class LiveExplorer:
         # Not guarded as later frames are: a mistake in `draw` should stop the cell with its traceback.
         first = canvas.frame({name: slider.start for name, slider in sliders.items()})
         self.image = ipywidgets.Image(
-            value=webp(first), format="webp", layout={"width": "100%", "margin": "0"}
+            value=webp(first, hurry=True), format="webp", layout={"width": "100%", "margin": "0"}
         )
         self.notice = ipywidgets.HTML()
         for control in self.controls.values():
@@ -44,7 +44,7 @@ class LiveExplorer:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
-                self.image.value = webp(self.canvas.frame(setting))
+                self.image.value = webp(self.canvas.frame(setting), hurry=True)
                 self.image.layout.visibility = "visible"
                 problems = [f"Warning: {warning.message}" for warning in caught]
             except Exception as error:
@@ -56,8 +56,10 @@ class LiveExplorer:
 def show_live(canvas: Canvas, sliders: dict[str, Slider], caption: str, alt: str) -> None:
     """Show the widgets, or a plain picture if there are no sliders, and then the caption."""
     if sliders:
-        display(LiveExplorer(canvas, sliders).box)
+        explorer = LiveExplorer(canvas, sliders)
+        explorer.image.tooltip = alt  # the widget has no alt text, and a screen reader falls back on this
+        display(explorer.box)
     else:
         bundle = {"image/png": base64.b64encode(png(canvas.frame({}))).decode(), "text/plain": alt}
-        display(bundle, metadata={"image/png": {"width": DISPLAY_WIDTH}}, raw=True)
+        display(bundle, metadata={"image/png": {"width": DISPLAY_WIDTH, "alt": alt}}, raw=True)
     display(Markdown(to_markdown(caption)))

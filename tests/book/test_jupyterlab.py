@@ -71,6 +71,7 @@ def run_all_and_move_a_slider(page):
     }""")
     explorer = page.locator(".widget-vbox").first
     image, handle = explorer.locator("img"), explorer.locator(".noUi-handle").first
+    expect(image).not_to_have_accessible_name("")
     before = image.screenshot()
     address = image.get_attribute("src")
     handle.press("ArrowLeft" if float(handle.get_attribute("aria-valuenow")) else "ArrowRight")

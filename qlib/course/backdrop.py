@@ -1,0 +1,74 @@
+"""The grid, ticks and labels: most of the cost of a frame, and seldom changed by a slider."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+
+class Backdrop:
+    """Renders a figure, and reuses the pixels of its backdrop for as long as that looks the same."""
+
+    def __init__(self, agg: FigureCanvasAgg) -> None:
+        self._agg = agg
+        self._look: list[Any] | None = None
+        self._pixels: Any = None
+
+    def render(self, panels: Sequence[Axes]) -> None:
+        """Draw the whole figure, of which `panels` are axes that do not overlap."""
+        figure, renderer = self._agg.figure, self._agg.get_renderer()
+        plain = [ax for ax in panels if _is_plain(ax)]
+        parts = [figure.patch, *(part for ax in plain for part in (ax.patch, ax.xaxis, ax.yaxis))]
+        look = [figure.get_facecolor(), *map(_look_of_axes, plain)]
+        if look == self._look:
+            self._agg.restore_region(self._pixels)
+        else:
+            renderer.clear()
+            for part in parts:
+                part.draw(renderer)
+            self._look, self._pixels = look, self._agg.copy_from_bbox(figure.bbox)
+        drawn = [part for part in parts if part.get_visible()]
+        try:
+            for part in drawn:
+                part.set_visible(False)
+            figure.draw(renderer)
+        finally:
+            for part in drawn:
+                part.set_visible(True)
+
+
+def _is_plain(ax: Axes) -> bool:
+    """Whether the backdrop lies behind all else, and `_look_of_axes` tells all about it."""
+    rulers = (ax.xaxis, ax.yaxis)
+    others = [child for child in ax.get_children() if child not in (ax.patch, *rulers)]
+    return (
+        all([ax.axison, ax.get_visible(), ax.get_frame_on()])
+        and (ax.get_aspect(), ax.get_box_aspect(), ax.zorder) == ("auto", None, 0)
+        and min(child.zorder for child in others) > max(axis.zorder for axis in rulers)
+        # Ticks are made as they are drawn, unless they were asked for, perhaps to restyle one.
+        and all(len(axis.majorTicks) == len(axis.minorTicks) == 1 for axis in rulers)
+    )
+
+
+def _look_of_axes(ax: Axes) -> tuple[Any, ...]:
+    spines = [spine.get_position() for spine in ax.spines.values()]
+    patch = ax.patch.get_facecolor(), ax.patch.get_visible()
+    return ax.bbox.bounds, patch, spines, _look_of_axis(ax.xaxis), _look_of_axis(ax.yaxis)
+
+
+def _look_of_axis(axis: Axis) -> str:
+    look: list[Any] = [axis.get_visible(), axis.get_label_position(), axis.labelpad]
+    for text in (axis.label, axis.offsetText):
+        look += [text.get_text(), text.get_position(), text.get_rotation(), text.get_visible()]
+        look += [text.get_color(), text.get_alpha(), text.get_horizontalalignment()]
+        look += [hash(text.get_fontproperties())]
+    for which, places, formatter in [
+        ("major", axis.get_majorticklocs(), axis.get_major_formatter()),
+        ("minor", axis.get_minorticklocs(), axis.get_minor_formatter()),
+    ]:
+        scaled = axis.get_transform().transform([*axis.get_view_interval(), *places])
+        look += [scaled.tolist(), formatter.format_ticks(list(places)), formatter.get_offset()]
+        look += [axis.get_tick_params(which)]
+    return repr(look)  # as text, since a colour may be an array
