@@ -64,11 +64,11 @@ def _look_of_axis(axis: Axis) -> str:
         look += [text.get_text(), text.get_position(), text.get_rotation(), text.get_visible()]
         look += [text.get_color(), text.get_alpha(), text.get_horizontalalignment()]
         look += [hash(text.get_fontproperties())]
-    for which, places, formatter in [
-        ("major", axis.get_majorticklocs(), axis.get_major_formatter()),
-        ("minor", axis.get_minorticklocs(), axis.get_minor_formatter()),
+    look += [axis.get_tick_params("major"), axis.get_tick_params("minor")]
+    for places, formatter in [
+        (axis.get_majorticklocs(), axis.get_major_formatter()),
+        (axis.get_minorticklocs(), axis.get_minor_formatter()),
     ]:
         scaled = axis.get_transform().transform([*axis.get_view_interval(), *places])
         look += [scaled.tolist(), formatter.format_ticks(list(places)), formatter.get_offset()]
-        look += [axis.get_tick_params(which)]
     return repr(look)  # as text, since a colour may be an array
