@@ -3,6 +3,9 @@ PYTHON ?= python3
 VENV := .venv/bin/python
 BOOK := $(VENV) -m qlib.course
 
+# Modules are compiled when first used, not when installed. Unless that is kept, every process pays for it.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: book lab pdf test lint bench clean
 
 book: .venv/has-book
@@ -37,7 +40,7 @@ PIP := $(VENV) -m pip install --quiet --no-compile --disable-pip-version-check -
 # One stamp for each extra, so that a reader waits for no testing tools.
 .venv/has-%: requirements.txt pyproject.toml | $(VENV)
 	$(PIP) --editable '.[book,$*]'
-	touch $@
+	touch $@ .venv/has-book
 
 # The benchmark reads one file of line-solver, whose own requirements would replace the pinned pandas.
 .venv/has-peers: requirements.txt | $(VENV)
