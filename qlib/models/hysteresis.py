@@ -9,7 +9,7 @@ import numpy as np
 
 from qlib.errors import UnstableQueueError
 from qlib.laws.results import CountLaw, GeometricTailLaw, MixedLaw
-from qlib.models.costs import CostParts, Costs, checked_costs
+from qlib.models.costs import CostParts, Costs, bill_of_run, checked_costs
 from qlib.models.hysteresis_policy import PolicySearch
 from qlib.models.hysteresis_waiting import HysteresisWait
 from qlib.models.hysteresis_walk import Walk
@@ -26,16 +26,24 @@ class Cycle(NamedTuple):
 
     Attributes
     ----------
-    first_chance, later_chance : float
-        Chance that a slow spell ends in a switch, if it starts with 1 customer and with `lower` customers.
-    first_slow_spell, later_slow_spell : float
-        Lengths of those two spells.
+    first_chance : float
+        Chance that the first slow spell, which starts with one customer, ends in a switch.
+    later_chance : float
+        The same for a later slow spell, which starts with `lower` customers.
+    first_slow_spell : float
+        Length of the first slow spell.
+    later_slow_spell : float
+        Length of a later one.
     fast_spell : float
         Length of one spell at the fast rate.
     switches : float
         Number of switches to the fast rate.
-    slow_time, fast_time, length : float
-        Time busy at each rate, and the whole cycle with its idle period.
+    slow_time : float
+        Time busy at the slow rate.
+    fast_time : float
+        Time at the fast rate.
+    length : float
+        The whole cycle, with its idle period.
     """
 
     first_chance: float
@@ -58,8 +66,8 @@ class HysteresisQueue:
     or a fast server satisfy
 
     .. math::
-        \lambda s_n = \mu_s s_{n+1} + \sigma 1\{\ell \le n < h\}, \qquad
-        \mu_f f_{n+1} = \lambda f_n + \sigma 1\{\ell \le n < h\}.
+        \lambda s_n = \mu_s s_{n+1} + \sigma \mathbf{1}\{\ell \le n < h\}, \qquad
+        \mu_f f_{n+1} = \lambda f_n + \sigma \mathbf{1}\{\ell \le n < h\}.
 
     Their solution is that of Kim, Lee and Lee, "Poisson arrival queue with alternating service rates",
     Section 2, arranged so that it neither overflows nor cancels.
@@ -252,7 +260,7 @@ class HysteresisQueue:
         >>> bool(low < queue.queue_length().mean() < high)
         True
         """
-        return HysteresisRun(self, customers, rng)
+        return HysteresisRun(self, customers, rng, bill_of_run)
 
     def sample_path(self, duration: float, rng: Seed = None) -> SamplePath:
         """The queue length from an empty start; `modes` is 1 while the server is fast, and otherwise 0."""

@@ -1,23 +1,26 @@
 """Simulation of the two-speed queue. The lanes measure time in mean gaps between arrivals."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from qlib.errors import warn_accuracy
 from qlib.simulation.estimates import Estimate, ratio_estimate
 from qlib.simulation.lanes import Block, Observed, Seed, State, Tallies, as_generator, run_lanes
 from qlib.simulation.paths import SamplePath, checked_duration
 from qlib.simulation.tallies import GROUPS, SimulatedCountLaw, SimulatedMixedLaw, Tally
-from qlib.validation import integer
+from qlib.validation import Array, integer
 
 if TYPE_CHECKING:
-    from qlib.models.costs import Costs
+    from qlib.models.costs import CostParts, Costs
     from qlib.models.hysteresis import HysteresisQueue
 
 MAX_UPPER = 20_000
+
+# Prices the time spent at each length, slow and fast. The model supplies it, since a simulator imports none.
+Bill = Callable[["Costs", "HysteresisQueue", Array, Array], "CostParts"]
 
 
 class _Lanes:
@@ -99,10 +102,10 @@ class _Services(_Lanes):
 class HysteresisRun:
     """A simulation of a `HysteresisQueue`, with the model's methods. Each number has an ``interval()``."""
 
-    def __init__(self, queue: "HysteresisQueue", customers: int, rng: Seed) -> None:
+    def __init__(self, queue: "HysteresisQueue", customers: int, rng: Seed, bill: Bill) -> None:
         integer("upper, in a simulation,", queue.upper, 1, MAX_UPPER)
         generator, lanes = as_generator(rng), _Arrivals(queue)
-        self._queue, self._asked = queue, customers
+        self._queue, self._asked, self._bill = queue, customers, bill
         tallies = run_lanes(lanes.start, lanes.advance, customers, generator)
         # How many arrivals found each length (rows), in each group of lanes (columns).
         states = tallies.histogram("state")
@@ -143,39 +146,18 @@ class HysteresisRun:
 
     def cost_parts(self, costs: "Costs") -> Any:
         """The cost per unit of time, as `CostParts` of estimates."""
-        parts = self._paid(costs)
+        parts: Any = self._bill(costs, self._queue, self._slow, self._fast)
         return type(parts)(*(ratio_estimate(part, self._everyone) for part in parts))
 
     def average_cost(self, costs: "Costs") -> Estimate:
         """The cost per unit of time."""
-        return ratio_estimate(np.sum(self._paid(costs), axis=0), self._everyone)
+        parts = self._bill(costs, self._queue, self._slow, self._fast)
+        return ratio_estimate(np.sum(parts, axis=0), self._everyone)
 
     @cached_property
     def _waits(self) -> Tallies:
         lanes = _Services(self._queue)
         return run_lanes(lanes.start, lanes.advance, self._asked, self._waiting_seed)
-
-    def _paid(self, costs: "Costs") -> Any:
-        if not hasattr(costs, "_pay"):
-            raise TypeError(f"costs must be a qlib.Costs, got {costs!r}")
-        queue = self._queue
-
-        def pay(name: str, argument: float, amount: float = 1.0) -> float:
-            if (price := costs._pay(name, argument, amount)) == math.inf:
-                raise ValueError(f"{name} must be finite in a simulation, but {name}({argument:g}) is inf")
-            return price
-
-        if costs._congestion_sum(queue.arrival_rate, queue.fast_rate, warn=False) == math.inf:
-            warn_accuracy("the long-run congestion cost is infinite, which no simulation can show")
-        above = self._fast[queue.upper + 1 :]
-        return costs._Parts(
-            operating=pay("operating", queue.slow_rate) * self._slow[1:].sum(axis=0)
-            + pay("operating", queue.fast_rate) * self._fast.sum(axis=0),
-            switching=pay("switching", queue.fast_rate) * queue.arrival_rate * self._slow[queue.upper - 1],
-            congestion=np.array([pay("congestion", n + 1, float(row.any())) for n, row in enumerate(above)])
-            @ above,
-            idle=float(costs.idle) * self._slow[0],
-        )
 
 
 def hysteresis_path(queue: "HysteresisQueue", duration: float, rng: Seed) -> SamplePath:
