@@ -30,14 +30,19 @@ class ModulatedFit:
 
     Attributes
     ----------
-    generator, arrival_rates, job_sizes
-        As in :class:`ModulatedQueue`, in the units of the trace.
+    generator : ndarray
+        The generator of the environment. This and the next two are as in :class:`ModulatedQueue`, in the
+        units of the trace.
+    arrival_rates : ndarray
+        The arrival rate in each state.
+    job_sizes : tuple of laws
+        The job law in each state.
     log_likelihood
         Of the gaps and the size classes, under the stationary model, given that a job arrives at
         time 0. Comparable between fits to one trace in one unit of time.
     parameters
         The number of free parameters, for a criterion such as BIC.
-    state_probabilities
+    state_probabilities : ndarray
         A row for each job: the law of the state in which it arrived, given the whole trace.
     """
 

@@ -32,6 +32,17 @@ class TitleProofs(SphinxTransform):
                 proof["ids"] = []
 
 
+class UnindexMembers(SphinxTransform):
+    """Keep the index to ideas, classes and functions: methods would be half of it."""
+
+    default_priority = 500  # before Sphinx collects the entries
+
+    def apply(self, **kwargs: Any) -> None:
+        for description in self.document.findall(addnodes.desc):
+            for entry in description.findall(addnodes.index):
+                entry["entries"] = []
+
+
 class UnlinkOtherPages(SphinxPostTransform):
     """When one page is built alone, show its references to other pages as plain text."""
 
@@ -70,6 +81,7 @@ def setup(app: Sphinx) -> dict[str, Any]:
     app.add_directive("paper-errata", PaperDirective)
     app.add_transform(RenderOutputs)
     app.add_transform(TitleProofs)
+    app.add_transform(UnindexMembers)
     for transform in (UnlinkOtherPages, FillTables, AddSliders, NumberAsOnSite, TidyForPrint):
         app.add_post_transform(transform)
     failures = rebuilds.ForgetFailures()
