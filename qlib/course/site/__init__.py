@@ -8,7 +8,6 @@ from typing import Any
 from docutils import nodes
 from sphinx import addnodes
 from sphinx.application import Sphinx
-from sphinx.transforms import SphinxTransform
 from sphinx.transforms.post_transforms import SphinxPostTransform
 
 from qlib.course.site import rebuilds
@@ -16,31 +15,7 @@ from qlib.course.site.notebooks import offer_notebook, write_notebooks
 from qlib.course.site.outputs import AddSliders, RenderOutputs
 from qlib.course.site.pdf import NumberAsOnSite, TidyForPrint
 from qlib.course.site.results import FillTables, PaperDirective
-
-
-class TitleProofs(SphinxTransform):
-    """Give each proof a title, which is what a folded proof shows."""
-
-    default_priority = 5
-
-    def apply(self, **kwargs: Any) -> None:
-        for proof in self.document.findall(nodes.admonition):
-            if "proof" in proof["classes"]:
-                opening = next(proof.findall(nodes.Text))
-                opening.parent.replace(opening, nodes.Text(opening.removeprefix("Proof.").lstrip()))
-                proof.insert(0, nodes.title(text="Proof"))
-                proof["ids"] = []
-
-
-class UnindexMembers(SphinxTransform):
-    """Keep the index to ideas, classes and functions: methods would be half of it."""
-
-    default_priority = 500  # before Sphinx collects the entries
-
-    def apply(self, **kwargs: Any) -> None:
-        for description in self.document.findall(addnodes.desc):
-            for entry in description.findall(addnodes.index):
-                entry["entries"] = []
+from qlib.course.site.typography import HoldPunctuation, TitleProofs, UnindexMembers
 
 
 class UnlinkOtherPages(SphinxPostTransform):
@@ -82,7 +57,14 @@ def setup(app: Sphinx) -> dict[str, Any]:
     app.add_transform(RenderOutputs)
     app.add_transform(TitleProofs)
     app.add_transform(UnindexMembers)
-    for transform in (UnlinkOtherPages, FillTables, AddSliders, NumberAsOnSite, TidyForPrint):
+    for transform in (
+        UnlinkOtherPages,
+        FillTables,
+        AddSliders,
+        HoldPunctuation,
+        NumberAsOnSite,
+        TidyForPrint,
+    ):
         app.add_post_transform(transform)
     failures = rebuilds.ForgetFailures()
     app.connect("builder-inited", failures.start)
