@@ -65,7 +65,7 @@ def _iterate(traffic: Traffic, clearing: Clearing, chain: Array) -> tuple[Array,
         residual = with_diagonal(generator + (cleared - identity) @ chain)
         # Adding pi to the rows changes no solution, and keeps the equation regular as the load nears 1.
         left, right = like * (identity - cleared), like.min() * pi - chain
-        change = with_diagonal(linalg.solve_sylvester(left, right, like * residual - residual @ chain))
+        change = with_diagonal(_solve_sylvester(left, right, like * residual - residual @ chain))
         scale = (np.abs(chain) + 1e-2 * exits[:, None]).ravel() + 1e-300
         errors.append(np.abs(change.ravel() / scale).max())
         if errors[-1] < 1e-14 or 1e-10 > errors[-1] > errors[-2] / 2:
@@ -78,6 +78,15 @@ def _iterate(traffic: Traffic, clearing: Clearing, chain: Array) -> tuple[Array,
             change = change - (mix / lengths @ targets).reshape(chain.shape)
         chain = with_diagonal(np.maximum(chain + change, np.maximum(generator, chain / 10)))
     return chain, cleared, errors[1:]
+
+
+def _solve_sylvester(left: Array, right: Array, target: Array) -> np.ndarray:
+    """Solve left X + X right = target. For a few states, one linear system is several times quicker."""
+    if len(left) > 6:
+        return linalg.solve_sylvester(left, right, target)
+    identity = np.eye(len(left))
+    system = left[:, None, :, None] * identity[:, None] + identity[:, None, :, None] * right.T[:, None]
+    return np.linalg.solve(system.reshape(left.size, -1), target.ravel()).reshape(left.shape)
 
 
 def _by_resolvents(laws: Sequence[Law]) -> Clearing:

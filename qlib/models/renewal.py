@@ -14,6 +14,7 @@ from qlib.laws.base import Law
 from qlib.laws.results import CountLaw, MixedLaw
 from qlib.models.renewal_chain import ArrivalChain
 from qlib.models.renewal_laws import TwoGeometricLaw, TwoStageLaw
+from qlib.models.renewal_returns import Returns
 from qlib.models.renewal_wait import ThresholdWaitLaw
 from qlib.simulation.lanes import Seed
 from qlib.simulation.paths import SamplePath
@@ -115,15 +116,19 @@ class _RenewalQueue(ABC):
         """The law of the time from an arrival until that customer's own service starts."""
         return self._waiting_time
 
+    @cached_property
+    def _returns(self) -> Returns:
+        return Returns(self._chain)
+
     def return_probability(self, n: ArrayLike) -> Any:
         """The chance that the n-th arrival after one who found the system empty finds it empty too.
 
-        `n` is a whole number from 0 to 1e15, or an array of them. The absolute error is about 1e-12.
+        `n` is a whole number from 0 to 1e15, or an array of them.
         """
         steps = real_array("n", n)
         whole = (steps == np.floor(steps)) & (steps >= 0) & (steps <= MAX_STEPS)
         require("n", steps, whole, f"a whole number from 0 to {MAX_STEPS:g}")
-        chances = self._chain.return_probability(steps.ravel()).reshape(steps.shape)
+        chances = self._returns.probability(steps.ravel()).reshape(steps.shape)
         return chances if chances.ndim else float(chances)
 
     def simulate(self, customers: int, rng: Seed = None) -> RenewalRun:
@@ -179,7 +184,7 @@ class ThresholdQueue(_RenewalQueue):
     This is Pakes's discipline :math:`D_2`. A service keeps the rate with which it started. Above the
     threshold the law at arrivals has the shape of `FirstServiceQueue`'s; below, it follows by recursion.
     Later arrivals affect a customer's wait, so its distribution (but not its mean) is found by inverting a
-    transform, with an absolute error of about 1e-9, and takes seconds if the threshold is in the hundreds.
+    transform, which takes seconds if the threshold is in the hundreds.
 
     Parameters
     ----------

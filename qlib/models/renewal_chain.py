@@ -8,7 +8,6 @@ above `threshold` its law at arrivals is geometric, and below it follows from th
 """
 
 import math
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +15,6 @@ from scipy import optimize
 
 from qlib.errors import warn_accuracy
 from qlib.laws.base import Law
-from qlib.numerics import fourier_series
 from qlib.numerics.mixed_poisson import MixedPoisson, decay_difference
 from qlib.validation import Array
 
@@ -36,9 +34,8 @@ class ArrivalChain:
         self.counts = MixedPoisson(gap, rate, threshold + 1)
         delayed = self.counts.delayed(np.array([self.eta]), np.array([self.eta / service_rate]))
         self.delayed = delayed[:, 0]  # P(X + T_k <= A)
-        law = self._discounted_law(np.zeros(1), delayed)[:, 0]
+        law = self.discounted_law(np.zeros(1), delayed)[:, 0]
         self.head, self.above = law[:-1], float(law[-1])
-        self._return_terms: dict[float, np.ndarray] = {}
 
     def _decay_edges(self, rate: float) -> Array:
         """Panels on which exp(-rate A) is smooth, until it underflows."""
@@ -68,35 +65,7 @@ class ArrivalChain:
             warn_accuracy(f"the queue is too near instability for full accuracy: 1 - delta is {eta / mu:.1g}")
         return eta
 
-    @cached_property
-    def _tail_transform(self) -> Callable[[np.ndarray], np.ndarray]:
-        """The gap's tail transform at mu (1 - z), for |z| <= delta; for a large sample, as a series in z."""
-        mu, atoms = self.service_rate, self.gap.atoms
-        if atoms is None or (terms := min(40 * mu / self.eta, 2 * mu * atoms[0][-1] + 80)) > atoms[0].size:
-            return self.gap.tail_transform
-        coefficients = MixedPoisson(self.gap, mu, int(terms) // 9).at_least[:0:-1] / mu
-        return lambda eta: np.polyval(coefficients, 1 - eta / mu)
-
-    def _discounted_eta(self, loss: np.ndarray) -> np.ndarray:
-        """mu (1 - z), where z = w E exp(-mu (1 - z) A) and w = 1 - loss: the secant method, from z = 0."""
-        mu = self.service_rate
-        eta, slope, step = np.full_like(loss, mu), np.ones_like(loss), np.zeros_like(loss)
-        residual, live = np.zeros_like(loss), np.ones(loss.size, bool)
-        for iteration in range(400):
-            x, previous = eta[live], residual[live]
-            residual[live] = x * (1 - mu * (1 - loss[live]) * self._tail_transform(x)) - mu * loss[live]
-            if iteration:
-                slope[live] = (residual[live] - previous) / step[live]
-            live &= abs(residual) > 1e-15 * abs(eta)
-            step[live] = -residual[live] / slope[live]
-            eta[live] += step[live]
-            live &= abs(step) > 1e-11 * abs(eta)
-            if not live.any():
-                return eta
-        warn_accuracy("the root behind return_probability did not converge")
-        return eta
-
-    def _discounted_law(self, loss: np.ndarray, delayed: np.ndarray) -> np.ndarray:
+    def discounted_law(self, loss: np.ndarray, delayed: np.ndarray) -> np.ndarray:
         """The stationary law when each arrival, with chance `loss`, finds that the queue has been wiped out.
 
         Rows are the states 0, ..., `threshold` and then all higher ones together; columns follow `loss`.
@@ -110,13 +79,22 @@ class ArrivalChain:
         for j in range(m, -1, -1):
             falls = (self.counts.at_least[2 : m - j + 2] @ law[j + 1 : -1].view(float)).view(loss.dtype)
             level = kept * (falls + delayed[m - j + 1] * law[-1]) + loss * higher
-            # The flow up the cut is kept * a * law[j]. Scale the rest, since a may underflow to 0.
+            # The flow up the cut is kept * a * law[j]. Scale the rest down before anything can overflow.
+            if j % 16 and self.a > 1e-8:
+                law[j] = level / (kept * self.a)
+                higher = higher + law[j]
+                continue
             size = abs(level) + abs(kept) * self.a
             law[j + 1 :] *= kept * self.a / size
             law[j], higher = level / size, (level + kept * self.a * higher) / size
             if j % 32 == 0 and loss.any():
                 law[abs(law) < 1e-150] = 0  # subnormal numbers are very slow
         return law / law.sum(axis=0)
+
+    @cached_property
+    def longer(self) -> Array:
+        """The chance that an arrival finds more than k, for k below `threshold`."""
+        return np.append(self.head[1:], self.above)[::-1].cumsum()[::-1][:-1]
 
     @cached_property
     def exceptional_above(self) -> float:
@@ -139,29 +117,3 @@ class ArrivalChain:
         from_above = max(time_after[-1] - self.delayed[-1] / self.eta, 0)
         idle = from_above if self.setup else self.head @ time_after + self.above * from_above
         return float(idle / self.gap.mean())
-
-    def _return_transform(self, horizon: float) -> np.ndarray:
-        """The generating function of the return probabilities, less their limit, on a circle."""
-        if horizon not in self._return_terms:
-            count = min(fourier_series.FIRST_TERMS, 2 * int(horizon) + 1)
-            loss = -np.expm1(-fourier_series.frequencies(horizon, 0, count))
-            eta = self._discounted_eta(loss)
-            empty = self._discounted_law(loss, self.counts.delayed(eta, eta * self._tail_transform(eta)))[0]
-            self._return_terms[horizon] = (empty - self.head[0]) / loss
-        return self._return_terms[horizon].copy()
-
-    def return_probability(self, n: Array) -> Array:
-        """P(the n-th arrival after one who found nobody also finds nobody), at a cost that ignores n."""
-        excess = np.zeros(n.shape)
-        horizons = fourier_series.octave(np.maximum(n, 32))
-        for horizon in np.unique(horizons):
-            terms, chosen = self._return_transform(horizon), horizons == horizon
-            if terms.size > 2 * horizon:  # the whole half circle, so there is nothing to fade out
-                terms[-1] /= 2
-                excess[chosen] = fourier_series.partial_sum(terms, horizon, n[chosen])
-            else:
-                excess[chosen], error = fourier_series.filtered_sum(terms, horizon, n[chosen])
-                if not error.max() < 1e-9:
-                    warn_accuracy(f"return_probability may be off by {error.max():.1g}")
-        # The sequence falls to its limit, and an excess this small is rounding error.
-        return np.where(n == 0, 1.0, np.minimum(self.head[0] + np.where(excess < 1e-12, 0, excess), 1))

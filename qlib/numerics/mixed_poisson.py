@@ -12,7 +12,7 @@ def poisson_edges(rate: float, events: int) -> np.ndarray:
     return np.arange(1.0, np.sqrt(events) + 9) ** 2 / rate
 
 
-def poisson_pmf(count: np.ndarray, mean: np.ndarray) -> np.ndarray:
+def poisson_pmf(count: np.ndarray | int, mean: np.ndarray) -> np.ndarray:
     """Poisson probabilities, broadcast."""
     return np.exp(special.xlogy(count, mean) - mean - special.gammaln(count + 1))
 

@@ -1,5 +1,7 @@
 """Laws of modulated queues in many digits, by methods that qlib does not use."""
 
+import math
+
 import mpmath as mp
 import numpy as np
 
@@ -92,6 +94,17 @@ class TwoStates:
                 lambda s: mp.fdot(self.idle * self.matrix(s) ** -1, weights), x, method="dehoog", degree=24
             )
             return float(value / mp.fdot(self.pi, weights))
+
+    def sf(self, weights, x):
+        """Abate and Whitt's Euler summation, to about 0.4 of the digits after the point."""
+        with mp.workdps(self.digits):
+            m, total = 3 * self.digits // 4, 0
+            for k in range(2 * m + 1):
+                s = (m * mp.log(10) / 3 + 1j * mp.pi * k) / x
+                head = mp.fdot(self.idle * self.matrix(s) ** -1, weights) / mp.fdot(self.pi, weights)
+                share = mp.mpf(sum(math.comb(m, j) for j in range(2 * m - k + 1))) / 2**m if k else 0.5
+                total += (-1) ** k * share * (1 / s - head).real
+            return float(mp.mpf(10) ** (mp.mpf(m) / 3) / x * total)
 
     def lattice(self, weights, x, chances):
         """The cdf and pdf by the method of steps; state i brings k units with chance chances[i][k]."""

@@ -1,7 +1,7 @@
 """The three queues built state by state from their definitions, with none of the solver's formulas."""
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg, sparse, stats
 from scipy.sparse.linalg import expm_multiply, spsolve
 
 import qlib
@@ -103,9 +103,16 @@ class Definition:
 
 
 def phase_type(start, generator, times):
-    """The survival function and density at `times`, the mean and the variance."""
-    ones = np.ones(start.size)
+    """The cdf, sf and pdf at `times`, by uniformisation, which only adds; the mean and the variance."""
+    ones, rate = np.ones(start.size), -generator.diagonal().min()
+    jump, exits = sparse.csr_array((sparse.eye(start.size) + generator / rate).T), -(generator @ ones)
+    readings, state, found = np.array([ones, np.where(exits > 1e-12, exits, 0)]), start, []
+    for _ in range(int(1.2 * rate * max(times)) + 100):
+        found.append(readings @ state)
+        state = jump @ state
+    waiting, ending = np.transpose(found)
+    ended = np.append(0, ending.cumsum()[:-1] / rate)
+    curves = [ended, waiting, ending] @ stats.poisson.pmf(np.arange(len(found))[:, None], rate * times)
     first = spsolve(-generator, ones)
-    states = np.array([expm_multiply(generator.T * t, start) for t in times])
     mean = start @ first
-    return states @ ones, -states @ (generator @ ones), mean, 2 * start @ spsolve(-generator, first) - mean**2
+    return *curves, mean, 2 * start @ spsolve(-generator, first) - mean**2

@@ -77,9 +77,10 @@ def test_laws_match_a_fluid_queue_solved_in_60_digits(case):
         mean, second = exact.moment(weights, 1), exact.moment(weights, 2)
         assert_allclose([law.mean(), law.var()], [mean, second - mean**2], rtol=1e-9)
         x = np.append([0, 1e-9, 0.5, 3], second / mean * np.array([0.3, 4, 50]))
-        assert_allclose(law.cdf(x), exact.cdf(weights, x), rtol=1e-9, atol=2e-16)
+        assert_allclose(law.cdf(x), cdf := exact.cdf(weights, x), rtol=1e-9, atol=2e-16)
+        assert_allclose(law.cdf(x), cdf, rtol=1e-8)
         assert_allclose(law.sf(x), exact.sf(weights, x), rtol=1e-8)
-        assert_allclose(law.pdf(x), exact.pdf(weights, x), rtol=1e-8, atol=1e-20)
+        assert_allclose(law.pdf(x), exact.pdf(weights, x), rtol=1e-8)
 
 
 @pytest.mark.parametrize("case", ERLANG_CASES)
@@ -109,7 +110,7 @@ def test_constant_jobs_follow_erlangs_formula_at_and_near_the_kinks(load):
         ]
     law = queue([[0]], [float(load)], [Deterministic(1)]).workload()
     assert_allclose(law.cdf(x), cdf, rtol=1e-9)
-    assert_allclose(law.pdf(x), pdf, rtol=1e-8, atol=1e-12)
+    assert_allclose(law.pdf(x), pdf, rtol=1e-8)
 
 
 @pytest.mark.parametrize("speed", [1e-3, 1, 100])
@@ -149,6 +150,42 @@ def test_heavy_tails(index):
     assert_allclose(law.cdf([2, 1000]), [exact.cdf([0.4, 1.2], x) for x in (2, 1000)], rtol=1e-9)
     assert math.isinf(law.mean()) == math.isinf(model.heavy_traffic_mean()) == (index <= 2)
     assert math.isinf(law.var()) == (index <= 3)
+
+
+def test_tiny_probabilities_among_the_kinks():
+    model = queue(rates=(1e-4, 3e-4), jobs=[Deterministic(1)] * 2)
+    exact = TwoStates(model, [lambda s: mp.exp(-s)] * 2, [1, 1], digits=50)
+    for x in 2.5, 3.9:
+        assert model.workload().pdf(x) == pytest.approx(exact.lattice([1, 1], x, [[0, 1]] * 2)[1], 1e-8, 0)
+
+
+@pytest.mark.parametrize(("shape", "x"), [(0.5, 3e3), (1, 80)])
+def test_tiny_probabilities_far_past_the_bulk_of_a_job_law(shape, x):
+    def transform(s):
+        z = 1 / (2 * mp.sqrt(s))
+        return 1 / (1 + s) if shape == 1 else mp.sqrt(mp.pi) * z * mp.exp(z * z) * mp.erfc(z)
+
+    model = queue(rates=(0.02, 0.1), jobs=[stats.weibull_min(shape), UNIT])
+    exact = TwoStates(model, [transform, lambda s: 1 / (1 + s)], [1 / shape, 1], digits=100).sf([0, 1], x)
+    assert exact < 1e-20
+    assert model.workload(1).sf(x) == pytest.approx(exact, 1e-8, 0)
+
+
+@pytest.mark.parametrize(
+    ("job", "index"), [(stats.lomax(1.5, scale=0.5), 1.5), (stats.fisk(4, scale=0.5), 4)]
+)
+def test_far_out_in_a_power_tail_one_big_job_is_to_blame(job, index):
+    model, x = queue(rates=(0.4, 1.2), jobs=[job, UNIT]), np.array([1e22, 1e60])
+    density = 2 / 3 * 0.4 * (0.5 / x) ** index / (1 - model.load())
+    assert_allclose(model.waiting_time().pdf(x), density, rtol=1e-8)
+    assert_allclose(model.waiting_time().sf(x), density * x / (index - 1), rtol=1e-8)
+
+
+def test_quantiles_just_above_the_atom():
+    law = queue([[0]], [0.5], [UNIT]).workload()
+    assert law.ppf(0.5 + 2**-21) == pytest.approx(-2 * math.log1p(-(2**-20)), 1e-8, 0)
+    with pytest.warns(qlib.AccuracyWarning, match="the quantile .* may be off"):
+        law.ppf(0.5 + 2**-47)
 
 
 def test_a_second_moment_that_only_just_diverges():

@@ -201,6 +201,26 @@ def test_return_probability_under_a_high_threshold():
     assert queue.return_probability(10**15) == queue.queue_length_at_arrivals().pmf(0)
 
 
+@pytest.mark.parametrize(
+    ("kind", "mu1"), [("first", 1e-12), ("setup", 1e-12), (3, 1e-6), (40, 0.3), (90, 0.7)]
+)
+def test_tiny_return_probabilities_keep_their_digits(kind, mu1):
+    chain, n = Definition(kind, 2, mu1, 160), [1, 2, 3, 10, 40, 100, 155]
+    phase = np.linalg.inv(np.eye(len(chain.states)) - chain.departures.T / 2).T
+    step, law, exact = chain.arrival @ phase @ phase, np.eye(len(phase))[0], []
+    for _ in range(1_000):
+        exact.append(law[0])
+        law = law @ step
+    n += [] if isinstance(kind, str) or kind < 10 else [300, 999]  # the others need more room
+    assert exact[n[-1]] < 1e-11
+    assert_allclose(make(kind, ERLANG, 2, mu1).return_probability(n), np.array(exact)[n], 1e-9)
+
+
+def test_a_tiny_return_probability_after_long_in_heavy_traffic_warns():
+    with pytest.warns(qlib.AccuracyWarning, match="the return probability at 20000 may be off"):
+        make(40, ERLANG, 1.001, 0.3).return_probability(20_000)
+
+
 @given(
     kind=st.sampled_from([*KINDS, 40]),
     gap=st.sampled_from(

@@ -24,12 +24,33 @@ ERLANG = qlib.Erlang(phases=2, mean=1)
 )
 def test_wait_matches_a_tagged_customer_chain(kind, mu, mu1):
     law = make(kind, ERLANG, mu, mu1).waiting_time()
-    times = law.mean() * np.array([0, 1e-12, 0.02, 0.7, 1.2])
-    sf, pdf, mean, var = phase_type(
-        *Definition(kind, mu, mu1, 80 if mu1 > 0.5 else 160).erlang_wait(2), times
+    times, chain = (
+        law.mean() * np.array([0, 1e-12, 0.02, 0.7, 1.2]),
+        Definition(kind, mu, mu1, 80 if mu1 > 0.5 else 160),
     )
-    assert_allclose([law.sf(times), 1 - law.cdf(times), law.pdf(times)], [sf, sf, pdf], 1e-8, 1e-10)
+    ended, sf, pdf, mean, var = phase_type(*chain.erlang_wait(2), times)
+    cdf = chain.with_erlang(2)[0][0] + ended
+    assert_allclose([law.cdf(times), law.sf(times), law.pdf(times)], [cdf, sf, pdf], 1e-8)
     assert_allclose([law.mean(), law.var()], [mean, var], 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("m", "mu", "mu1", "time"),
+    [(3, 3, 0.6, 150), (5, 3, 8, 40), (12, 3, 20, 8), (16, 2, 0.4, 3), (60, 4, 2, 14), (60, 3, 0.6, 1)],
+)
+def test_tiny_probabilities_keep_their_digits(m, mu, mu1, time):
+    law, chain = make(m, ERLANG, mu, mu1).waiting_time(), Definition(m, mu, mu1, m + 70)
+    ended, sf, pdf, *_ = phase_type(*chain.erlang_wait(2), np.array([time]))
+    exact = [chain.with_erlang(2)[0][0] + ended[0], sf[0], pdf[0]]
+    assert min(exact) < 1e-7
+    assert_allclose([law.cdf(time), law.sf(time), law.pdf(time)], exact, 1e-8)
+
+
+def test_a_value_that_is_lost_in_the_error_warns_unless_it_is_on_a_curve():
+    law = make(32, ERLANG, 5, 0.25).waiting_time()
+    with pytest.warns(qlib.AccuracyWarning, match="the sf at 160 may be off"):
+        law.sf([40, 160])
+    assert law.sf(np.linspace(40, 160, 20))[-1] < 1e-10
 
 
 @pytest.mark.parametrize(("mu", "mu1"), [(3e6, 3), (1.5, 1e3)])
@@ -47,7 +68,7 @@ def test_constant_gaps_even_at_the_kinks():
     times = [0.5, 1, 1.999, 2, 3, 3.02, 9.5]
     law = make(4, qlib.Deterministic(1), 1.5, 0.6).waiting_time()
     assert_allclose(law.sf(times), Definition(4, 1.5, 0.6, 70).constant_wait(times), 0, 1e-8)
-    with pytest.warns(qlib.AccuracyWarning, match="density may be off"):
+    with pytest.warns(qlib.AccuracyWarning, match="the pdf at 3 may be off"):
         law.pdf(3)
 
 
@@ -56,10 +77,9 @@ def test_constant_gaps_at_the_sharpest_kink_of_a_long_queue():
     assert_allclose(law.sf([18, 19]), Definition(20, 1.5, 0.6, 75).constant_wait([18, 19]), 0, 1e-9)
 
 
-@pytest.mark.parametrize("q", [1e-20, 1 - 1e-13])
-def test_quantiles_beyond_the_accuracy_of_the_inversion_warn(q):
-    with pytest.warns(qlib.AccuracyWarning, match="quantiles of the wait"):
-        make(40, ERLANG, 3, 0.2).waiting_time().ppf(q)
+def test_a_quantile_beyond_the_accuracy_of_the_inversion_warns():
+    with pytest.warns(qlib.AccuracyWarning, match="the quantile .* may be off"):
+        make(20, ERLANG, 5, 0.2).waiting_time().ppf(1 - 1e-15)
 
 
 @pytest.mark.parametrize(
@@ -68,14 +88,16 @@ def test_quantiles_beyond_the_accuracy_of_the_inversion_warn(q):
 )
 def test_transform_agrees_with_littles_law(gap, mu):
     law = make(6, gap, mu, 0.5).waiting_time()
-    assert_allclose(law._transform(np.array([1e-12j / law.mean()])).real, law.mean(), 1e-9)
+    assert_allclose(
+        law._usual.at(np.array([1e-12j / law.mean()]), np.inf)["sf"].values.real, law.mean(), 1e-9
+    )
 
 
 def test_quantiles_and_expectations_follow():
     law = make(3, ERLANG, 1.5, 0.6).waiting_time()
     assert_allclose(law.cdf(law.ppf([0.1, 0.99])), [0.1, 0.99], 1e-9)
     assert_allclose(law.expect(lambda x: x**2), law.var() + law.mean() ** 2, 1e-8)
-    assert law.sf([1e3, 1e300]).tolist() == [0, 0]
+    assert law.sf([1e4, 1e300]).tolist() == [0, 0]
 
 
 def test_a_set_up_adds_an_independent_delay():
