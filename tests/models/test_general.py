@@ -10,6 +10,7 @@ import qlib
 from qlib import AccuracyWarning, Deterministic, Erlang, Exponential, GeneralWorkloadQueue, UnstableQueueError
 
 ONE = Exponential(mean=1)
+newer_laws = pytest.mark.skipif(not hasattr(stats, "Uniform"), reason="this scipy lacks the newer laws")
 
 
 def assert_covers(estimate, exact, within=0.1):
@@ -65,6 +66,13 @@ def test_a_queue_that_could_empty_but_hardly_ever_does():
 SHORT, LONG = Exponential(mean=0.5), stats.expon(scale=4)
 
 
+def topped_up(gap):
+    """Work above 1 drains at once, so every gap starts with a workload of 1."""
+    return GeneralWorkloadQueue(
+        interarrival=gap, speed=lambda x: np.where(x > 1, 1e12, 1.0), job_size=Deterministic(1)
+    )
+
+
 @pytest.mark.parametrize(
     "gap",
     [
@@ -75,17 +83,23 @@ SHORT, LONG = Exponential(mean=0.5), stats.expon(scale=4)
     ],
 )
 def test_gaps_that_depend_on_the_workload_found(gap):
-    # Work above 1 drains at once, so the rest outlasts a gap of mean m with chance 1 - exp(-1 / m).
-    queue = GeneralWorkloadQueue(
-        interarrival=gap, speed=lambda x: np.where(x > 1, 1e12, 1.0), job_size=Deterministic(1)
-    )
-    run = queue.simulate(6000, rng=4)
+    run = topped_up(gap).simulate(6000, rng=4)
+    # The work outlasts a gap of mean m with chance 1 - exp(-1 / m).
     empty = math.exp(-1 / 4) / (math.exp(-1 / 4) + 1 - math.exp(-2))
     assert_covers(run.workload_at_arrivals().cdf(0), empty)
     assert_covers(run.throughput(), 1 / (0.5 * empty + 4 * (1 - empty)))
 
 
-@pytest.mark.skipif(not hasattr(stats, "Uniform"), reason="this scipy lacks the newer kind of law")
+@pytest.mark.slow
+@newer_laws
+def test_coverage_with_gaps_that_depend_on_the_workload_found(coverage):
+    # A gap uniform on (0, b) leaves work with chance 1 / b, and 1 / (2 b) of it on average.
+    queue = topped_up(lambda found: stats.Uniform(a=0, b=np.where(found > 0, 4, 2)))
+    empty = (3 / 4) / (3 / 4 + 1 / 2)
+    coverage(queue, exact={"workload_at_arrivals": empty / 4 + (1 - empty) / 8})
+
+
+@newer_laws
 def test_a_function_may_return_the_newer_kind_of_scipy_law():
     for gap in lambda found: stats.Uniform(a=1 + 0 * found, b=3), lambda found: stats.Uniform(a=1, b=3):
         run = GeneralWorkloadQueue(interarrival=gap, speed=1, job_size=ONE).simulate(5000, rng=1)

@@ -79,6 +79,8 @@ def test_bad_durations_are_refused(duration):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("kind", "mu", "mu1"), [("setup", 1.5, 0.6), (20, 1 / 0.9, 0.6)])
+@pytest.mark.parametrize(
+    ("kind", "mu", "mu1"), [("first", 1 / 0.9, 0.6), ("setup", 1.5, 0.6), (20, 1 / 0.9, 0.6)]
+)
 def test_intervals_cover(coverage, kind, mu, mu1):
     coverage(make(kind, ERLANG, mu, mu1), *LAWS)

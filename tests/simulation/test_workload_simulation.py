@@ -134,3 +134,11 @@ def test_coverage_at_load_nine_tenths(coverage):
         return simulate_workload(**dynamics(0.9, 1, Deterministic(1)), level=0, customers=customers, rng=rng)
 
     coverage(SimpleNamespace(simulate=simulate), exact={"workload": 4.5, "workload_at_arrivals": 4.5})
+
+
+@pytest.mark.slow
+def test_coverage_with_no_atom(coverage):
+    def simulate(customers, rng):
+        return simulate_workload(**dynamics(3, lambda x: x), level=3, customers=customers, rng=rng)
+
+    coverage(SimpleNamespace(simulate=simulate), exact={"workload": 3, "workload_at_arrivals": 3})
