@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -104,6 +105,23 @@ class MixedLaw(ResultLaw):
     def pdf(self, x: ArrayLike) -> Any:
         """The density. It integrates to ``1 - cdf(0)``."""
         return _plain(self._apply(self._pdf, self._points(x), 0.0, 0.0))
+
+    @cached_property
+    def _expected(self) -> float:
+        return self.expect(lambda x: x)
+
+    def mean(self) -> float:
+        """The mean, or inf. A law that leaves this to `expect` must give its own `_scale`."""
+        return self._expected
+
+    def var(self) -> float:
+        """The variance, or inf."""
+        mean = self.mean()
+        if mean == math.inf:
+            return math.inf
+        square = self.expect(lambda x: (x - mean) ** 2)
+        # In a narrow law far from 0, the last digits of the mean would count as spread.
+        return max(square - self.expect(lambda x: x - mean) ** 2, 0.0) if square < 1e-6 * mean**2 else square
 
     def _scale(self) -> float:
         """A typical positive value, from which to search for quantiles."""

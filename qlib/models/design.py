@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qlib.errors import UnreachableTargetError
+from qlib.errors import UnreachableTargetError, warn_accuracy
 from qlib.laws.adapter import as_law
 from qlib.laws.base import Law
 from qlib.laws.rates import Rate, as_rate
@@ -17,6 +17,7 @@ from qlib.numerics.slopes import Slope
 from qlib.validation import Array, nonnegative, real_array
 
 _NEGLECTED = 1e-18  # the target's mass beyond the workload up to which a rate is fitted to it
+_FAINTEST = 1e-270  # a smaller speed or rate of crossings is about to underflow
 
 
 class _Target:
@@ -83,7 +84,10 @@ class _DesignedSpeed:
         edges = graded(
             lowest[0], target.end, np.append(target.law.ppf([0.01, 0.5, 0.99]), target.breakpoints)
         )
-        self._arrivals = tabulate(arrivals, edges, floor=1e-40 * float(arrivals(edges) @ edges))[0]
+        # However rare arrivals become far out, they alone may be what carries the workload higher.
+        masses = arrivals(edges) * edges
+        floor = min(1e-40 * masses.sum(), 1e-20 * masses[edges >= target.median].min(initial=np.inf))
+        self._arrivals = tabulate(arrivals, edges, floor)[0]
         power = 1 + local_power(lowest, arrivals(lowest))
         if power <= 0:
             raise UnreachableTargetError(
@@ -96,20 +100,46 @@ class _DesignedSpeed:
                 f"got {float(arrival_rate(0.0))}"
             )
         self._from_idle += float(arrivals(lowest)[0] * lowest[0] / power)  # so low a workload is as good as 0
+        self._check_reach()
         starts = np.append(0, target.breakpoints)
         self.kinks = np.union1d(target.breakpoints, np.add.outer(starts, self._kernel.kinks))
         self._from_above_zero = self._table(graded(target.start, target.end, self.kinks))
-        probes = np.clip(self._arrivals.edges[1:] - self._arrivals.widths / 2, target.start, target.end)
-        probes = np.append(probes, target.end)
-        speeds = self(probes)
-        for bad, cause in (
-            (~np.isfinite(speeds), "the target has no density there, so the speed would be infinite"),
-            (speeds <= 0, "no job ever carries the workload that high, whatever the speed"),
-        ):
-            if bad.any():
-                raise UnreachableTargetError(
-                    f"no speed gives the target at workload {probes[bad][0]:.6g}: {cause}"
-                )
+
+    def _check_reach(self) -> None:
+        """Refuse a target that needs a speed of 0 or inf. End the fit where the speed would underflow."""
+        target, table, law = self._target, self._arrivals, self._kernel.law
+        x = np.union1d(table.edges[1:] - table.widths / 2, np.linspace(target.median, target.end, 200))
+        x = x[x >= target.start]
+        density = target.density(x)
+        if not density.all():
+            raise UnreachableTargetError(
+                f"no speed gives the target at workload {x[density == 0][0]:.6g}: the target has no density "
+                "there, so the speed would be infinite"
+            )
+        upcrossings = self._from_idle * law.sf(x) + self._convolve(x)
+        faint = (upcrossings < _FAINTEST * np.maximum(density, 1)) & (x > target.median) | (upcrossings <= 0)
+        if not faint.any():
+            return
+        first = int(faint.argmax())
+        end = x[max(first - 1, 0)]
+        # Unless the arrivals or the tail of a job fade out of floating point, they really stop.
+        heard = table.values[(table.values > 0) & (table.edges[1:, None] > x[first] - self._kernel.largest)]
+        fades = first and (self._kernel.largest == np.inf or (heard < _FAINTEST).any())
+        spread = np.ptp(target.law.ppf([0.25, 0.75]))
+        lost = target.law.sf(end) * (1 + ((end - target.median) / spread) ** 2)  # its share of the variance
+        if not fades or lost > 1e-3:
+            cause = (
+                "jobs carry the workload that high so seldom that the speed would underflow"
+                if fades
+                else "no job ever carries the workload that high, whatever the speed"
+            )
+            raise UnreachableTargetError(f"no speed gives the target at workload {x[first]:.6g}: {cause}")
+        if lost > 1e-8:
+            warn_accuracy(
+                f"the speed would underflow beyond workload {end:.6g}, so the design leaves out the "
+                f"{target.law.sf(end):.0e} of the target that lies there"
+            )
+        target.end = float(end)
 
     def _table(self, edges: Array) -> Function:
         """`_convolve` as a table. The faint corners from many atoms are smoothed over."""
@@ -129,7 +159,8 @@ class _DesignedSpeed:
         for chunk in np.array_split(
             x.ravel(), 1 + x.size * (table.edges.size + self._kernel.edges.size) // 20_000
         ):
-            point, panel = np.nonzero(chunk[:, None] > table.edges[:-1])
+            felt = chunk[:, None] < table.edges[1:] + self._kernel.largest
+            point, panel = np.nonzero(felt & (chunk[:, None] > table.edges[:-1]))
             reach, width = chunk[point] - table.edges[panel], table.widths[panel]
             weights = self._kernel.weights(np.maximum(reach - width, 0), width, np.minimum(reach / width, 1))
             parts.append(np.bincount(point, (weights * table.values[panel]).sum(axis=1), chunk.size))
@@ -249,7 +280,7 @@ def design_speed(
     Raises
     ------
     UnreachableTargetError
-        If no positive, finite speed gives the target.
+        If no positive, finite speed gives the target, or the speed would underflow within the bulk of it.
 
     Examples
     --------

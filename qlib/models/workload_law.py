@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,20 +63,28 @@ class WorkloadLaw(MixedLaw):
             )
         return head, tail
 
+    def _checked(self, x: Array, values: Array, tail: Array) -> Array:
+        """The `values`, with a warning if they rest on a doubtful power of the `tail`, continued too far."""
+        if self._tail.doubt:
+            error = tail * self._tail.doubt * (np.log(np.maximum(x, self._high)) - math.log(self._high))
+            if (error > 1e-6 * values)[tail > 1e-30].any():
+                warn_accuracy(f"the tail beyond workload {self._high:.0e} is a power that has not settled")
+        return values
+
     def _cdf(self, x: Array) -> Array:
         head, tail = self._beyond(x)
-        return np.where(
-            x < self._top, self._atom + head + self._density.below(x) + (self._tail.mass - tail), 1
-        )
+        below = self._atom + head + self._density.below(x) + (self._tail.mass - tail)
+        return self._checked(x, np.where(x < self._top, below, 1), tail)
 
     def _sf(self, x: Array) -> Array:
         head, tail = self._beyond(x)
-        return (self._head.mass - head) + self._density.above(x) + tail
+        return self._checked(x, (self._head.mass - head) + self._density.above(x) + tail, tail)
 
     def _pdf(self, x: Array) -> Array:
         head, tail = self._beyond(x, less=1)
-        outside = [head * self._head.power / self._low, -tail * self._tail.power / self._high]
-        return np.select([x < self._low, x > self._high], outside, self._density(x))
+        head, tail = head * self._head.power / self._low, -tail * self._tail.power / self._high
+        density = np.where(x < self._low, head, np.where(x > self._high, tail, self._density(x)))
+        return self._checked(x, density, tail)
 
     def _largest(self) -> float:
         return self._top
@@ -120,13 +127,3 @@ class WorkloadLaw(MixedLaw):
         if error > 1e-8 * size + 1e-200:
             warn_accuracy(f"this expectation may have a relative error of {error / size:.0e} or more")
         return float(total)
-
-    @cached_property
-    def _mean(self) -> float:
-        return self.expect(lambda x: x)
-
-    def mean(self) -> float:
-        return self._mean
-
-    def var(self) -> float:
-        return math.inf if self._mean == math.inf else self.expect(lambda x: (x - self._mean) ** 2)

@@ -18,6 +18,8 @@ _PROBE_WORK = 20_000  # a tenth of what a whole solution may take
 # From, to and step, in octaves of a median job: finest where laws live. The 0.01 keeps off round numbers.
 _OCTAVES = [(-332, -40, 1), (-40, -6, 1 / 8), (-6, 24, 1 / 32), (24, np.log2(FARTHEST), 1 / 2)]
 _GRID = 2 ** np.concatenate([np.arange(*span) + 0.01 for span in _OCTAVES])
+_SCATTERED = np.sqrt(np.arange(2, 258) + np.pi) * 100 % 1  # points of [0, 1] that fall in step with no period
+_LAST_RESOLVED = np.geomspace(1.01e12, 0.99e13, 200)  # in jobs: floats are still much closer than a job
 
 
 def _overflows(function: Callable[[Any], Any], x: float) -> bool:
@@ -134,9 +136,11 @@ class Survey:
         if self.blocked and from_empty:
             self.top = reach[grid > reach][0]
         # A rate that runs smoothly out of the range of floating point ends the survey.
-        tiny, huge = (speed > 0) & (speed < 1e-200), (arrival > 1e200) & (arrival < np.inf)
-        low = grid[(tiny | huge) & (grid < self.unit)].max(initial=0)
-        self.end = grid[tiny & (grid >= self.unit)].min(initial=min(self.top, self.unit * FARTHEST))
+        with np.errstate(all="ignore"):
+            extreme = np.fmax(np.fmax(1 / speed, arrival), arrival / speed) > 1e200
+        low = grid[extreme & (speed > 0) & (arrival < np.inf) & (grid < self.unit)].max(initial=0)
+        stalled = (speed > 0) & (speed < 1e-280 * grid / self.unit) & (grid >= self.unit)
+        self.end = grid[stalled].min(initial=min(self.top, self.unit * FARTHEST))
         # So does one whose digits cancel far out, as in x * log(1 + 1 / x).
         faulty = grid[~((speed > 0) & (arrival >= 0)) & (grid < self.end)].min(initial=np.inf)
         self.end = faulty / 1e6 if 1e13 * self.unit < faulty < np.inf else self.end
@@ -190,16 +194,30 @@ class Survey:
 
     def require_stable(self) -> None:
         """Refuse a load that stays above 1 far out. One that tends to 1 is left for the solver to judge."""
-        load, margin = self.load[-16:], 1e-12
-        if self._oscillates:  # judge its average over 3,000 jobs, tapered so that the ends do not matter
-            far = np.add.outer([1e6, 2e6], np.linspace(0, 3000, 30_000)) * self.unit
-            load = np.average(self.q(far), axis=1, weights=np.hanning(30_000)) * self.kernel.law.mean()
-            load, margin = load[:1], min(3 * np.ptp(load) - 1e-7, 1e-3)
-        if self.top == np.inf and load.min() > 1 + margin and not (self._oscillates and self._dies_out()):
+        if self.top < np.inf:
+            return
+        far = self.load[-16:]
+        load = self._overload_in_swings() if self._oscillates else far.mean() * (far.min() > 1 + 1e-12)
+        if load > 0:
             raise UnstableQueueError(
                 "the load, mean job size x arrival_rate / speed, must fall below 1 as the workload grows, "
-                f"but is {load.mean():.6g} far out"
+                f"but is {load:.6g} far out"
             )
+
+    def _average_load(self, start: float, length: float) -> float:
+        """The load over a stretch that is given in jobs, tapered so that its ends do not matter."""
+        q = self.q((start + np.linspace(0, length, 30_000)) * self.unit)
+        return float(np.average(q, weights=np.hanning(30_000))) * self.kernel.law.mean()
+
+    def _overload_in_swings(self) -> float:
+        """The average of a load that swings about 1, if that makes the queue unstable; or 0."""
+        first, second = self._average_load(1e6, 3e3), self._average_load(2e6, 3e3)
+        # These two see every quick swing. A far longer stretch, thinly sampled, sees the slow ones too.
+        whole = self._average_load(1e11, 1e12) if self.end > 1e13 * self.unit else first
+        if max(abs(first - whole), abs(second - whole)) > 0.01:
+            return whole if whole > 1.001 else 0.0
+        margin = min(3 * abs(first - second) - 1e-7, 1e-3)
+        return first if first > 1 + margin and not self._dies_out() else 0.0
 
     def _dies_out(self) -> bool:
         """Whether the crossing rate clearly falls far out, under a load that swings quickly about 1.
@@ -220,13 +238,35 @@ class Survey:
 
     @cached_property
     def _oscillates(self) -> bool:
-        return self.top == np.inf and int(np.count_nonzero(np.diff(self.load[-300:] > 1 + 1e-12))) > 8
+        """Whether the load keeps swinging about 1."""
+        if self.top < np.inf:
+            return False
+        loads = [self.load[-300:]]
+        # Beyond 1e16 every float is even, so a rate such as 1 + floor(x) % 2 only seems to settle there.
+        if self.end > 1e13 * self.unit and self.kernel.law.mean() < np.inf:
+            loads.append(self.q(self.unit * _LAST_RESOLVED) * self.kernel.law.mean())
+        return any(np.count_nonzero(np.diff(load > 1 + 1e-12)) > 8 for load in loads)
 
     @cached_property
     def _growth(self) -> Array:
-        ratio = np.where((self.load > 1 + 1e-12) & (not self._oscillates), self.ratio, 0.0)
+        if self._oscillates:
+            return self._growth_despite_swings()
+        ratio = np.where(self.load > 1 + 1e-12, self.ratio, 0.0)
         cells = np.maximum(ratio[1:], ratio[:-1]) * np.diff(self.grid)
         return np.append(np.cumsum(cells[::-1])[::-1], 0)
+
+    def _growth_despite_swings(self) -> Array:
+        """Twice the most that log z would rise under exponential jobs, where the load is clearly above 1."""
+        drift, mean = np.zeros(self.grid.size), self.kernel.law.mean()
+        cells = np.flatnonzero((self.grid[:-1] > self.unit) & (self.grid[1:] < 1e12 * self.unit))
+        widths = np.diff(self.grid)[cells]
+        q = self.q(self.grid[cells, None] + widths[:, None] * _SCATTERED)
+        # Far out a cell holds more swings than samples, so its mean is known only to a few standard errors.
+        drift[cells] = (q.mean(axis=1) - 6 * q.std(axis=1) / np.sqrt(_SCATTERED.size) - 1 / mean) * widths
+        rise = np.zeros(self.grid.size)
+        for cell in range(cells.max(initial=-1), -1, -1):
+            rise[cell] = max(rise[cell + 1] + drift[cell], 0)
+        return 2 * rise
 
     def growth_above(self, x: float) -> float:
         """A bound on the logarithm of the factor by which the crossing rate can still grow beyond x."""
@@ -245,6 +285,11 @@ class Survey:
         """The workload beyond which both rates are plain powers."""
         slopes = np.diff(np.log(np.array([self.slowness, self.ratio]) + 1e-300)) / np.diff(np.log(self.grid))
         return float(self.grid[2:][(np.abs(np.diff(slopes)) > 1e-9).any(axis=0)].max(initial=0))
+
+    @property
+    def ends_constant(self) -> bool:
+        """Whether both rates are constant far out."""
+        return all(np.ptp(row[-16:]) <= 1e-13 * row[-1] for row in (self.slowness, self.ratio))
 
     def from_zero(self, function: Function, x: Array) -> Array:
         """The integral of `function` from 0 to each positive x, or inf if it diverges at 0."""

@@ -22,6 +22,7 @@ from qlib.validation import Array
 # A solution that is proving costly ends at the least depth.
 _LEAST_DEPTH, _DEPTH, _FULL_DEPTH = 28.0, 100.0, 600.0
 _COSTLY_WORK = 15_000  # about ten times what a smooth model takes
+_MOST_LEFT_OUT = -5.0  # the logarithm of the share of a law that may be missing, with a warning
 _NO_TAILS = (PowerEnd(), PowerEnd())
 
 
@@ -37,19 +38,31 @@ def _warn(error: float) -> None:
     if not error <= 1e-8:
         warn_accuracy(
             f"the relative error may be {min(error, 1):.0e}: the load is too close to 1, the rates are too "
-            "rough or too singular at 0, or the density spans too many orders of magnitude"
+            "rough or too singular at 0, or the law is too narrow or too steep for its distance from 0"
         )
 
 
-def _left_out(log_share: float, workload: float) -> float:
+def _left_out(log_share: float, equation: Volterra) -> float:
     """The share of a solution that may lie beyond the point where the march ended, if it is small."""
-    if log_share > -5:
-        raise ValueError(
-            "arrival_rate, speed and job_size must give a problem within the solver's limits, but it had to "
-            f"stop at workload {workload:.6g}: the queue may be unstable, its rates or jobs too rough, or "
-            "its density may span too many orders of magnitude"
+    if log_share <= _MOST_LEFT_OUT:
+        return math.exp(log_share)
+    last = equation.panels[-1]
+    if equation.work == math.inf:
+        cause = "the density there rests on jobs so rare that their chance underflows"
+    elif equation.steep:
+        cause = (
+            "on its way the density rises or falls by too many orders of magnitude, as under a long overload "
+            "in which the load varies, or jobs are refused"
         )
-    return math.exp(log_share)
+    else:
+        cause = (
+            "a rate jumps or swings, or the jobs have corners, too often over the range of the law "
+            "(or the queue is unstable)"
+        )
+    raise ValueError(
+        "arrival_rate, speed and job_size must give a problem within the solver's limits, but it had to "
+        f"stop at workload {abs(last.right):.6g}: {cause}"
+    )
 
 
 def _nothing(below: float) -> Piecewise:
@@ -77,30 +90,41 @@ def _march(equation: Volterra, survey: Survey, breaks: Array) -> tuple[tuple[Pow
     """March until the rest is negligible or a plain power. Returns the tails, and a bound on what is lost."""
     kernel, bounded = survey.kernel, survey.top < np.inf
     masses, rest, x, trail = np.full(2, -np.inf), np.inf, 0.0, []
+
+    def rest_beyond(x: float, log_scale: float) -> float:
+        """The logarithm of a bound on what lies beyond x, over what has been found."""
+        most = log_scale + survey.growth_above(x) + np.log(x * survey.largest_above(x))
+        return float(np.fmax.reduce(most - masses, initial=-np.inf))
+
     for panel in equation.march(survey.end, breaks):
-        x, growth = panel.right, survey.growth_above(panel.right)
+        x = panel.right
         if x == survey.top or not panel.values.any():  # nothing lies above a level that is never crossed
             return _NO_TAILS, 0.0
-        densities = np.abs(panel.values) * panel.factors[1] * np.array([np.ones(ORDER), panel.factors[0]])
-        masses = np.logaddexp(masses, panel.log_scale + np.log(densities @ WEIGHTS * (x - panel.left)))
-        most = panel.log_scale + growth + np.log(x * survey.largest_above(x))
-        rest = np.nan_to_num(most - masses, nan=-np.inf).max()
+        to_densities = np.array([panel.factors[1], panel.factors[0] * panel.factors[1]])
+        masses = np.logaddexp(masses, panel.log_integrals(to_densities))
+        rest = rest_beyond(x, panel.log_scale)
         depth = _LEAST_DEPTH if equation.work > _COSTLY_WORK else _FULL_DEPTH if bounded else _DEPTH
         if rest + 2 * math.log1p(x / survey.unit) < -depth:  # the variance weights the rest by x squared
             return _NO_TAILS, 0.0
-        if equation.rough:  # far into the tail, fewer digits will do
+        # A flat solution adds to the masses all the way, so the rest counts for that much less.
+        if (far := equation.outlook(survey.end)) and rest_beyond(*far) - math.log(far.x / x) > _MOST_LEFT_OUT:
+            break
+        if kernel.rough:  # far into the tail, fewer digits will do
             equation.slack = math.exp(min(max(-rest - 5, 0), 7))
-        trail.append(np.append(math.log(x), panel.log_scale + np.log(x * densities[:, -1])))
+        trail.append(
+            np.append(math.log(x), panel.log_scale + np.log(x * abs(panel.values[-1]) * to_densities[:, -1]))
+        )
         if not bounded and x - panel.left > 1e6 * kernel.unit:
-            settled = (
-                max(end.doubt for end in _powers(trail)) < 1e-9 and x > survey.powers_from and not growth
-            )
-            # Where the load tends to 1, rounding swamps the equation before the power has settled.
-            if settled or (panel.error > 1e-6 and survey.load[-1] > 1 - 1e-12):
-                return _powers(trail), 0.0
+            tails = _powers(trail)
+            doubt = max(end.doubt for end in tails)
+            if doubt < 1e-9 and x > survey.powers_from and not survey.growth_above(x):
+                return tails, 0.0
+            # Where the load tends to 1, rounding grows until it swamps what is left to settle.
+            if survey.load[-1] > 1 - 1e-12 and panel.error > np.clip(doubt, 1e-7, 1e-3):
+                return tuple(end._replace(doubt=panel.error / 4) for end in tails), 0.0
     if x == survey.end and not bounded:
         return _powers(trail), 0.0
-    return _NO_TAILS, _left_out(rest, x)
+    return _NO_TAILS, _left_out(rest, equation)
 
 
 def _valley(crossing_rate: Piecewise, law: WorkloadLaw, arrivals: float) -> tuple[float, float]:
@@ -117,15 +141,9 @@ def _valley(crossing_rate: Piecewise, law: WorkloadLaw, arrivals: float) -> tupl
     return float(x[deepest]), float(z[deepest] / arrivals)
 
 
-def stationary(survey: Survey, ceiling: float) -> Stationary:
-    """The stationary laws. Work beyond the survey's top spills, unless its job is refused."""
-    survey.require_stable()
-    kernel, rate_at_zero = survey.kernel, survey.rate_at_zero()
-    if (rate_at_zero == 0 and survey.reaches_zero) or survey.too_large(ceiling)[1] == kernel.positive:
-        empty = WorkloadLaw(1.0, _nothing(1.0), PowerEnd(), PowerEnd(), 0.0)
-        return Stationary(empty, empty if rate_at_zero else None, rate_at_zero)
-
-    start, origin = head_level(survey), 0.0
+def _equation(survey: Survey, ceiling: float) -> tuple[Head, Volterra, Array]:
+    """The solution below the level where the march starts, the equation above it, and its known breaks."""
+    kernel, start, origin = survey.kernel, head_level(survey), 0.0
     if (higher := negligible_below(survey, ceiling, _FULL_DEPTH if survey.reaches_zero else _DEPTH)) > start:
         start = origin = higher
     head = Head(_nothing(start)) if origin else solve_head(survey, start, ceiling)
@@ -138,35 +156,71 @@ def stationary(survey: Survey, ceiling: float) -> Stationary:
             initial=refused - (refused - refused_at_zero) * head.empty,
         )
         breaks = np.append(breaks, ceiling - kernel.kinks[kernel.kinks < ceiling])
-    equation = Volterra(kernel, survey.factors, origin, start, deduction)
-    tails, error = _march(equation, survey, breaks)
+    return head, Volterra(kernel, survey.factors, origin, start, deduction), breaks
 
+
+def _balancing_tail(tail: PowerEnd, survey: Survey, z: Piecewise, arrivals: float) -> PowerEnd | None:
+    """A tail whose power has not settled, given the mass at which the work done equals the work that comes.
+
+    This takes rates that are constant far out. `arrivals` counts those below the end of the table `z`.
+    """
+    load, done = survey.load[-1], z.integrals.sum()
+    if not (tail.doubt > 1e-9 and survey.ends_constant and load < 1 - 1e-12):
+        return None
+    beyond = (survey.kernel.law.mean() * arrivals - done) / (1 - load)
+    if beyond < 1e-7 * done:  # too small a difference to have digits, or to matter
+        return None
+    power = -z.values[-1, -1] * z.edges[-1] / beyond
+    return PowerEnd(1.0, power, tail.doubt + abs(power - tail.power))
+
+
+def _require_return(tail: PowerEnd) -> None:
+    if tail.mass and tail.power > -max(1e-7, tail.doubt):
+        raise UnstableQueueError(
+            "the workload must return from far out in a finite mean time and number of jobs, but its "
+            "density falls too slowly: the load tends to 1, or the jobs are too large for the speed"
+        )
+
+
+def stationary(survey: Survey, ceiling: float) -> Stationary:
+    """The stationary laws. Work beyond the survey's top spills, unless its job is refused."""
+    survey.require_stable()
+    kernel, rate_at_zero = survey.kernel, survey.rate_at_zero()
+    if (rate_at_zero == 0 and survey.reaches_zero) or survey.too_large(ceiling)[1] == kernel.positive:
+        empty = WorkloadLaw(1.0, _nothing(1.0), PowerEnd(), PowerEnd(), 0.0)
+        return Stationary(empty, empty if rate_at_zero else None, rate_at_zero)
+
+    head, equation, breaks = _equation(survey, ceiling)
+    tails, error = _march(equation, survey, breaks)
     body, scale = equation.solution()
     edges = np.append(head.z.edges[:-1], body.edges)
+    z = Piecewise(edges, np.maximum(np.vstack([head.z.values * scale, body.values]), 0))
     arrival, slowness = survey.factors(nodes(edges[:-1], edges[1:]))
-    in_time = np.maximum(np.vstack([head.z.values * scale, body.values]), 0) * slowness
-    atoms = (head.empty / rate_at_zero if head.empty else 0.0, head.empty)
-    too_small = kernel.law.cdf(start) - kernel.law.cdf(0.0)  # the jobs that lumping the head overlooks
+    # Each pair holds what belongs to the law in time, and then to the law at arrivals.
+    densities = Piecewise(edges, z.values * slowness), Piecewise(edges, z.values * slowness * arrival)
+    atoms = (head.empty / rate_at_zero * scale if head.empty else 0.0, head.empty * scale)
+    lows = [end._replace(mass=end.mass * scale) for end in head.ends]
+    balanced = _balancing_tail(tails[0], survey, z, atoms[1] + lows[1].mass + densities[1].integrals.sum())
+
+    start = body.edges[:1]
+    too_small = kernel.law.cdf(start[0]) - kernel.law.cdf(0.0)  # the jobs that lumping the head overlooks
     laws = []
-    for values, atom, low, high in zip((in_time, in_time * arrival), atoms, head.ends, tails, strict=True):
-        if high.mass and high.power > -max(1e-7, high.doubt):
-            raise UnstableQueueError(
-                "the workload must return from far out in a finite mean time and number of jobs, but its "
-                "density falls too slowly: the load tends to 1, or the jobs are too large for the speed"
-            )
-        low = low._replace(mass=low.mass * scale)
-        high = high._replace(mass=high.mass * values[-1, -1] * edges[-1] / abs(high.power))
-        density = Piecewise(edges, values)
-        top = edges[1:][values.any(axis=1)].max(initial=0) if survey.blocked else survey.top
-        laws.append(WorkloadLaw(atom * scale, density, low, high, top))
-        doubtful = low.mass * low.doubt + high.mass * high.doubt / abs(high.power)
-        doubtful += too_small * density.below(np.array(start))
+    for density, atom, low, tail in zip(densities, atoms, lows, tails, strict=True):
+        if not balanced:
+            _require_return(tail)
+        high = balanced or tail
+        high = high._replace(mass=high.mass * density.values[-1, -1] * edges[-1] / abs(high.power))
+        top = edges[1:][density.values.any(axis=1)].max(initial=0) if survey.blocked else survey.top
+        laws.append(WorkloadLaw(atom, density, low, high, top))
+        doubtful = low.mass * low.doubt + too_small * density.below(start)[0]
+        doubtful += 4e-16 * (density.values * edges[1:, None]).max()  # a narrow law, where floats are sparse
+        doubtful += 0 if balanced else high.mass * high.doubt / abs(high.power)
         # A power tail is promised two digits fewer.
         error = max(error, (equation.error(density) + doubtful / laws[-1].total) / (100 if high.mass else 1))
-    _warn(error + (scale if origin else 0))
+    _warn(error + (scale if equation.origin else 0))
     # A simulation regenerates most simply at 0, unless another level is crossed far more often.
     crossings = body.values @ WEIGHTS
-    busiest = body.edges[crossings.argmax() :][:2].mean() if crossings.max() > 3 * head.empty * scale else 0.0
+    busiest = body.edges[crossings.argmax() :][:2].mean() if crossings.max() > 3 * atoms[1] else 0.0
     valley = _valley(body, laws[0], laws[1].total)
     return Stationary(laws[0], laws[1], laws[1].total / laws[0].total, float(busiest), valley)
 
@@ -189,18 +243,24 @@ def exit_probability(survey: Survey, x: Array, lower: float, upper: float, ceili
         breaks = np.append(breaks, (kernel.kinks if kernel.atoms is None else kernel.atoms[0]) - ceiling)
     equation = Volterra(kernel, lambda t: survey.factors(-t), -upper, -upper, deduction)
     peak, rest, here = 0.0, 0.0, upper
+
+    def rest_beyond(level: float, log_scale: float) -> float:
+        return log_scale + survey.growth_above(stop) - survey.growth_above(level) - peak
+
     for panel in equation.march(-stop, breaks):
         peak, here = max(peak, panel.log_scale), -panel.right
-        rest = panel.log_scale + survey.growth_above(stop) - survey.growth_above(here) - peak
+        rest = rest_beyond(here, panel.log_scale)
         if here == stop or (not panel.values.any() and upper - here > kernel.largest):
             rest = -np.inf
         if rest < -_FULL_DEPTH:
+            break
+        if (far := equation.outlook(-stop)) and rest_beyond(-far.x, far.log_scale) > _MOST_LEFT_OUT:
             break
     body, scale = equation.solution()
     slope = Piecewise(
         body.edges, np.maximum(body.values, 0) * survey.q(-nodes(body.edges[:-1], body.edges[1:]))
     )
-    _warn(equation.error(slope) + _left_out(rest, here))
+    _warn(equation.error(slope) + _left_out(rest, equation))
     rising, total = slope.above(-x), scale + slope.integrals.sum()
     if lower == 0 and here == stop and body.values[-1, -1] > 0 and fitting > 0:
         passed = fitting * survey.from_zero(survey.q, np.append(np.minimum(x, stop), stop))

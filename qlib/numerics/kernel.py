@@ -1,5 +1,6 @@
 """Integrals of polynomials against the tail S of a law, which is the kernel of a convolution."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,11 @@ from qlib.numerics.piecewise import (
     NODES,
     ORDER,
     TO_INTEGRAL,
-    TO_SERIES,
     WEIGHTS,
     Piecewise,
     graded,
+    halves,
+    interpolation,
     nodes,
     tabulate,
 )
@@ -22,21 +24,30 @@ MAX_ATOMS = 250_000
 FARTHEST = 2.0**200  # in units of the median
 
 
-def _spread(first: Any, counts: Any) -> tuple[Any, Any]:
-    """Lay the ranges first[k], ..., first[k] + counts[k] - 1 end to end; also give the k of each entry."""
-    owner = np.repeat(np.arange(counts.size), counts)
-    return np.arange(owner.size) + (first - np.cumsum(counts) + counts)[owner], owner
+def _spread(first: Any, counts: Any) -> Any:
+    """Lay the ranges first[k], ..., first[k] + counts[k] - 1 end to end."""
+    return np.arange(counts.sum()) + (first - counts.cumsum() + counts).repeat(counts)
 
 
-def _moments(points: Array, weights: Array, counts: Any, degrees: int) -> Array:
-    """Weighted sums of each Chebyshev polynomial over consecutive groups of points."""
-    starts, twice = np.cumsum(counts) - counts, 2 * points
-    sums = np.empty((degrees, counts.size))
-    current, previous = weights.copy(), weights * points
-    for degree in range(degrees):
-        sums[degree] = np.add.reduceat(current, starts)
-        current, previous = np.subtract(twice * current, previous, out=previous), current
-    return sums.T
+def _integrals(points: Array, heights: Array, counts: Any) -> Array:
+    """For consecutive groups of points in [0, 1], the row that takes a polynomial's node values to a sum.
+
+    The sum is of each height times the integral of the polynomial from 0 to its point.
+    """
+    starts, points = counts.cumsum() - counts, 2 * points - 1
+    if points.size < 150:
+        chebyshev = np.cos(np.arccos(points.clip(-1, 1))[:, None] * np.arange(ORDER + 1))
+        return np.add.reduceat(heights[:, None] * chebyshev, starts) @ TO_INTEGRAL.T
+    # The recurrence takes more calls, but less arithmetic and memory.
+    sums, twice, spare = np.empty((ORDER + 1, counts.size)), 2 * points, np.empty(points.size)
+    current, previous = heights.copy(), heights * points
+    for total in sums:
+        np.add.reduceat(current, starts, out=total)
+        current, previous = (
+            np.subtract(np.multiply(twice, current, out=spare), previous, out=previous),
+            current,
+        )
+    return sums.T @ TO_INTEGRAL.T
 
 
 def _thinned(values: Array, chances: Array) -> tuple[Array, Array]:
@@ -79,20 +90,46 @@ class Kernel:
         self.law, self.largest, self.atoms = law, law.support()[1], law.atoms
         self.positive = float(law.sf(0.0))
         self.unit = float(law.isf(self.positive / 2)) or self.largest
+        self.rough = self.atoms is not None and self.atoms[0].size > 1  # S is a staircase
         if self.atoms is None:
             # The median of a very skewed law is far below the jobs that carry the work.
             self.unit = max(self.unit, 1e-3 * float(law.isf(0.01)))
-            self._table = _tail_table(law, self.unit)
-            self.edges, self.kinks = self._table.edges, law.kinks[law.kinks > 0]
+            self.kinks = law.kinks[law.kinks > 0]
             return
         values, chances = self.atoms
         if values.size > MAX_ATOMS:
             raise ValueError(f"job_size must have at most {MAX_ATOMS:,} distinct values, got {values.size:,}")
         # Only a heavy atom leaves a corner that is worth a panel edge.
         self.kinks = values[(chances >= 1 / 120) & (values > 0)]
-        self.edges, self._chances = _thinned(values, chances)
-        self._from = np.append(np.cumsum(self._chances[::-1])[::-1], 0)
-        self._whole = self._against_atoms(np.zeros(1), np.full(1, self.largest), np.ones(1))[0]
+        self._steps, self.chances = _thinned(values, chances)
+        self._from = np.append(np.cumsum(self.chances[::-1])[::-1], 0)
+        self._step_lumps: dict[float, Array] = {}
+
+    @cached_property
+    def _table(self) -> Piecewise:
+        return _tail_table(self.law, self.unit)
+
+    @property
+    def edges(self) -> Array:
+        """Points between which S is a polynomial."""
+        return self._table.edges if self.atoms is None else self._steps
+
+    @cached_property
+    def _lumps(self) -> Array:
+        """Row k stands in for S from 0 to the end of the table's panel k: it has the same moments."""
+        lumps, ends = self._table.values.copy(), self.edges[1:]
+        for start in range(1, ends.size, 500):  # in bounded memory
+            stop = min(start + 500, ends.size)
+            for k, matrix in enumerate(halves(ends[start - 1 : stop - 1] / ends[start:stop])[1], start):
+                lumps[k] = lumps[k - 1 : k + 1].ravel() @ matrix
+        return lumps
+
+    @cached_property
+    def _beyond(self) -> tuple[Array, Array]:
+        """From each panel of the table on: the largest value of S, and the narrowest panel."""
+        narrowest = np.minimum.accumulate(self._table.widths[::-1])[::-1]
+        narrowest[self.edges[:-1] < self.kinks.max(initial=0)] = 0
+        return np.append(self._table.values[:, 0], 0), np.append(narrowest, 0)
 
     def __call__(self, u: Array) -> Array:
         if self.atoms is not None or self.law.erlang_mixture is not None:
@@ -103,7 +140,11 @@ class Kernel:
         """A quick upper bound on S."""
         if self.atoms is not None:
             return self.law.sf(u)
-        return np.append(self._table.values[:, 0], 0)[np.searchsorted(self.edges[1:], u, side="right")]
+        return self._beyond[0][self.edges[1:].searchsorted(u, side="right")]
+
+    def smooth_width(self, u: Array) -> Array:
+        """A width across which S is a polynomial anywhere beyond u, for a law with a density."""
+        return self._beyond[1][self.edges[1:].searchsorted(u, side="right")]
 
     def excess(self, u: Array) -> Array:
         """The integral of S from u on, with its digits intact however small it is."""
@@ -130,8 +171,7 @@ class Kernel:
             return values
         sizes, chances = self.atoms
         inside = slice(*np.searchsorted(sizes, points[[0, -1]], side="right"))
-        places = 2 * (sizes[inside] - gap) / width - 1
-        steps = _moments(places, chances[inside], np.array([places.size]), ORDER + 1) @ TO_INTEGRAL.T
+        steps = _integrals((sizes[inside] - gap) / width, chances[inside], np.array([sizes[inside].size]))
         return values[-1] + steps[0] / WEIGHTS
 
     def weights(self, gap: Array, width: Array, share: Array) -> Array:
@@ -141,45 +181,59 @@ class Kernel:
         """
         if self.atoms is None:
             return self._against_density(gap, width, share)
-        rows = self._against_atoms(gap, width, share)
-        # In a panel far wider than any job, differences of integrals would lose digits.
-        wide = (gap == 0) & (width * share > 2 * self.largest)
-        if wide.any():
-            points = 2 * (share[wide, None] - self.largest * (1 - NODES) / width[wide, None]) - 1
-            counts = np.full(wide.sum(), ORDER)
-            rows[wide] = (
-                _moments(points.ravel(), np.tile(self._whole, counts.size), counts, ORDER) @ TO_SERIES.T
-            )
+        # For atoms far smaller than the panel, differences of integrals would lose digits. So S is lumped up
+        # to a cut, on a ladder of few rungs.
+        wide = np.flatnonzero((gap == 0) & (width * share > 2 * self.unit))
+        cut = np.zeros(gap.size)
+        rungs = np.log2(width[wide] * share[wide] / (2 * self.unit)) // 4
+        cut[wide] = np.minimum(self.unit * 16**rungs, self.largest)
+        rows = self._against_atoms(gap + cut, width, share - cut / width)
+        if wide.size:
+            lumps = np.array([self._lump_of_steps(end) for end in cut[wide].tolist()])
+            points = share[wide, None] - (cut / width)[wide, None] * (1 - NODES)
+            rows[wide] += (lumps[:, None] @ interpolation(points))[:, 0]
         return rows
 
+    def _lump_of_steps(self, end: float) -> Array:
+        if end not in self._step_lumps:
+            self._step_lumps[end] = self.weights(np.zeros(1), np.full(1, end), np.ones(1))[0]
+        return self._step_lumps[end]
+
     def _against_atoms(self, gap: Array, width: Array, share: Array) -> Array:
-        first = np.searchsorted(self.edges, gap, side="right")
-        counts = np.maximum(np.searchsorted(self.edges, gap + width * share) - first, 0) + 1
-        rows, cut = np.outer(self._from[first] * width, WEIGHTS), (counts > 1) | (share < 1)
-        gap, width, share, first, counts = (column[cut] for column in (gap, width, share, first, counts))
-        atom, row = _spread(first - 1, counts)
-        opens = atom < first[row]  # S(gap) holds over the whole part, less what each atom cuts off
-        distance = np.where(opens, 0, self.edges[atom] - gap[row])
-        heights = np.where(opens, self._from[first][row], -self._chances[atom])
-        sums = _moments(2 * (share[row] - distance / width[row]) - 1, heights, counts, ORDER + 1)
-        rows[cut] = sums @ TO_INTEGRAL.T * width[:, None]
+        """S(gap) holds over the whole part, less what each atom within it cuts off."""
+        first = self._steps.searchsorted(gap, side="right")
+        counts = self._steps.searchsorted(gap + width * share) - first
+        rows, part, cut = self._from[first, None] * WEIGHTS, share < 1, counts > 0
+        if part.any():
+            rows[part] = _integrals(share[part], self._from[first[part]], np.ones(part.sum(), int))
+        if cut.any():
+            counts = counts[cut]
+            atom = _spread(first[cut], counts)
+            gaps, widths, shares = (column[cut].repeat(counts) for column in (gap, width, share))
+            rows[cut] -= _integrals(shares - (self._steps[atom] - gaps) / widths, self.chances[atom], counts)
+        rows *= width[:, None]
         return rows
 
     def _against_density(self, gap: Array, width: Array, share: Array) -> Array:
-        length = width * share
-        first = np.searchsorted(self.edges, gap + 1e-8 * np.minimum(length, self.unit), side="right")
-        counts = np.maximum(np.searchsorted(self.edges, gap + length) - first, 0) + 1
-        edge, row = _spread(first, counts)
-        far = np.minimum(np.append(self.edges, np.inf)[edge] - gap[row], length[row])
-        near = np.where(edge == first[row], 0, np.roll(far, 1))
-        distance = far[:, None] - (far - near)[:, None] * NODES
-        rows = self._table.values[np.minimum(edge, self.edges.size - 1) - 1, ::-1]
-        partial = (near == 0) | (far == length[row])
-        rows[partial] = self(nodes((gap[row] + near)[partial], (gap[row] + far)[partial]))[:, ::-1]
-        rows *= (far - near)[:, None] * WEIGHTS
+        """Cut the range of distances at the edges of the table, and sum over the nodes of each piece."""
+        length, edges = width * share, self.edges
+        first = edges.searchsorted(gap + 1e-8 * np.minimum(length, self.unit), side="right")
+        last = np.maximum(edges.searchsorted(gap + length), first)
+        first = np.where(gap == 0, np.maximum(last - 1, first), first)  # one lump covers all but the last
+        counts = last - first + 1
+        edge, row = _spread(first, counts), np.arange(counts.size).repeat(counts)
+        opens, closes, offset = edge == first[row], edge == last[row], gap[row]
+        far = np.where(closes, length[row], edges.take(edge, mode="clip") - offset)
+        near = np.where(opens, 0, edges[edge - 1] - offset)
+        tails = self._table.values.take(edge - 1, axis=0, mode="clip")
+        lumped = opens & ~closes & (offset == 0)
+        tails[lumped] = self._lumps[edge[lumped] - 1]
+        partial = (opens | closes) & ~lumped
+        tails[partial] = self(nodes((offset + near)[partial], (offset + far)[partial]))
+        tails *= (far - near)[:, None] * WEIGHTS
         # A whole panel on which S is smooth needs only its own nodes.
-        cut = (counts > 1) | (share < 1)
-        result, pieces = rows[np.cumsum(counts) - 1], cut[row]
-        points = 2 * (share[row[pieces], None] - distance[pieces] / width[row[pieces], None]) - 1
-        result[cut] = _moments(points.ravel(), rows[pieces].ravel(), ORDER * counts[cut], ORDER) @ TO_SERIES.T
-        return result
+        rows, cut = tails[:, ::-1].copy(), ~(opens & closes) | (share[row] < 1)
+        distance = near[cut, None] + (far - near)[cut, None] * NODES
+        basis = interpolation(share[row[cut], None] - distance / width[row[cut], None])
+        rows[cut] = (tails[cut, None] @ basis)[:, 0]
+        return np.add.reduceat(rows, np.flatnonzero(opens))

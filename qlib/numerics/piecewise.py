@@ -23,6 +23,10 @@ WEIGHTS = 1 / (ORDER * (ORDER - 1) * _LEGENDRE(_POINTS) ** 2)
 TO_SERIES = np.linalg.inv(chebyshev.chebvander(_POINTS, ORDER - 1)).T
 TO_INTEGRAL = chebyshev.chebint(TO_SERIES, lbnd=-1, scl=0.5, axis=1)
 RUNNING_WEIGHTS = chebyshev.chebvander(_POINTS, ORDER) @ TO_INTEGRAL.T
+DERIVATIVE = chebyshev.chebvander(_POINTS, ORDER - 2) @ chebyshev.chebder(TO_SERIES.T, scl=2)
+_BARYCENTRIC = 1 / _LEGENDRE(_POINTS)
+_ZOOM = np.linspace(0, 1, 65)
+_LAST_TERMS = TO_SERIES[:, -2:].copy()
 
 
 def nodes(left: ArrayLike, right: ArrayLike) -> Array:
@@ -37,7 +41,29 @@ def nodes(left: ArrayLike, right: ArrayLike) -> Array:
 
 def roughness(values: Array) -> Array:
     """The last Chebyshev coefficients of each row, which measure what the polynomial misses."""
-    return np.abs(values @ TO_SERIES[:, -2:]).max(axis=-1)
+    return np.abs(values @ _LAST_TERMS).max(axis=-1)
+
+
+def interpolation(points: Array) -> Array:
+    """For each point of [0, 1], the row that takes node values to the polynomial's value there."""
+    rows = points[..., None] - NODES
+    rows += 1e-30  # a point may be a node
+    np.divide(_BARYCENTRIC, rows, out=rows)
+    rows /= (rows @ np.ones(ORDER))[..., None]
+    return rows
+
+
+def halves(split: Array) -> tuple[Array, Array]:
+    """Two matrices for a panel that is cut in two at the share `split` of its width.
+
+    The first, times the whole's node values, gives those of the parts. The parts' values, times the second,
+    give those of the polynomial on the whole that has the same moments.
+    """
+    first = split[..., None]
+    points = np.concatenate([first * NODES, first + (1 - first) * NODES], axis=-1)
+    masses = np.concatenate([first * WEIGHTS, (1 - first) * WEIGHTS], axis=-1)
+    to_parts = interpolation(points)
+    return to_parts, masses[..., None] * to_parts / WEIGHTS
 
 
 class Piecewise:
@@ -61,12 +87,15 @@ class Piecewise:
         return Piecewise(-self.edges[::-1], self.values[::-1, ::-1])
 
     def _evaluate(self, series: Array, x: Array) -> tuple[Array, NDArray[np.intp]]:
-        x = np.clip(x, self.edges[0], self.edges[-1])
-        panel = np.searchsorted(self.edges[1:-1], x, side="right")
+        x = np.minimum(np.maximum(x, self.edges[0]), self.edges[-1])
+        panel = self.edges[1:-1].searchsorted(x, side="right")
         twice = 4 * (x - self.edges[panel]) / self.widths[panel] - 2
         current, previous = series[-1][panel], 0.0
         for row in series[-2:0:-1]:  # Clenshaw's recurrence, without a copy of the series for each point
-            current, previous = row[panel] + twice * current - previous, current
+            step = row.take(panel)
+            step += twice * current
+            step -= previous
+            current, previous = step, current
         return series[0][panel] + twice / 2 * current - previous, panel
 
     def __call__(self, x: Array) -> Array:
@@ -119,7 +148,7 @@ def find_break(function: Function, left: float, right: float) -> float | None:
     fall 65,536-fold where the function is smooth.
     """
     first, last = nodes(left, right)[[0, -1]]
-    x, previous = np.linspace(first, last, 65), 0.0
+    x, previous = np.linspace(first, last, _ZOOM.size), 0.0
     size = max(abs(left), abs(right))
     for zoom in range(16):
         values = function(x)
@@ -131,7 +160,7 @@ def find_break(function: Function, left: float, right: float) -> float | None:
             point = float(x[np.abs(np.diff(values)).argmax()])
             inside = min(point - left, right - point) > 1e-12 * size
             return point if inside and zoom > 2 else None
-        x, previous = np.linspace(x[worst], x[worst + 4], 65), fourth[worst]
+        x, previous = np.minimum(x[worst] + (x[worst + 4] - x[worst]) * _ZOOM, last), fourth[worst]
     return None
 
 

@@ -145,12 +145,6 @@ class _JobAverage(MixedLaw):
     def expect(self, function: Callable[[Any], Any]) -> float:
         return float(evaluate("function", function, self._values).mean())
 
-    def mean(self) -> float:
-        return float(self._values.mean())
-
-    def var(self) -> float:
-        return float(self._values.var())
-
 
 class _TimeAverage(MixedLaw):
     """The law over time of a workload that falls from each of `tops` for each of `gaps`.
@@ -216,13 +210,3 @@ class _TimeAverage(MixedLaw):
         averages[short] = at(drain.workload(ends[:, short].mean(axis=0)))
         idle = self._atom * at(np.zeros(1))[0] if self._atom else 0.0
         return float(averages @ self._busy / self._duration + idle)
-
-    @cached_property
-    def _mean(self) -> float:
-        return self.expect(lambda x: x)
-
-    def mean(self) -> float:
-        return self._mean
-
-    def var(self) -> float:
-        return self.expect(lambda x: (x - self._mean) ** 2)

@@ -30,6 +30,20 @@ MODELS = {
     "shot noise, unit jobs": (1, lambda x: x, qlib.Deterministic(1)),
     "shot noise, singular density": (0.3, lambda x: x, stats.expon(scale=2)),
 }
+SAMPLES = np.random.default_rng(0).exponential(size=100_000)
+COSTLY = {
+    "Lomax(1.1) jobs": (0.09, 1, stats.lomax(1.1)),
+    "100,000 sampled jobs": (1, np.sqrt, qlib.Empirical(SAMPLES)),
+}
+HOPELESS = [
+    (rate, speed, job_size)
+    for rate, speed in [(1.3325, lambda x: 1 + np.floor(x) % 2), (lambda x: 1 + np.sin(1e5 * x) / 2, 2)]
+    for job_size in (
+        qlib.Exponential(mean=1),
+        stats.gamma(0.5, scale=2),
+        qlib.Empirical(SAMPLES / SAMPLES.mean()),
+    )
+]
 # The mean, from the differential equation in the job's phase or from Pollaczek-Khinchine, and a range that
 # leaves out too little of the law to limit the trapezoid rule.
 EXACT = {"lazy and stressed server": (0.9839880114542, 30), "M/E2/1 at load 0.999": (749.25, 10_000)}
@@ -39,6 +53,16 @@ def solve(arrival_rate, speed, job_size) -> float:
     law = qlib.WorkloadQueue(arrival_rate=arrival_rate, speed=speed, job_size=job_size).workload()
     law.pdf(np.linspace(0, 8, 400))
     return law.mean()
+
+
+def refuse(*model) -> None:
+    try:
+        solve(*model)
+    except ValueError as error:
+        if "solver's limits" in str(error):
+            return
+        raise
+    raise AssertionError("this model is no longer past the limits")
 
 
 def trapezoid(arrival_rate, speed, job_size, end: float, steps: int) -> float:
@@ -66,6 +90,13 @@ def measure() -> Iterator[Row]:
     )
     worst = times[slowest]
     yield Row(f"Slowest of {len(times)} workload models ({slowest})", f"{worst:.2f} s", "", "2 s", worst < 2)
+    for name, model in COSTLY.items():
+        yield Row(
+            f"Solve a workload queue with {name}", f"{seconds(partial(solve, *model), repeats=1):.2f} s"
+        )
+    worst = max(seconds(partial(refuse, *model), repeats=1) for model in HOPELESS)
+    what = f"Slowest refusal of {len(HOPELESS)} workload models with endless jumps or swings"
+    yield Row(what, f"{worst:.2f} s", "", "5 s", worst < 5)
     for name, (exact, end) in EXACT.items():
         error = abs(solve(*MODELS[name]) / exact - 1)
         for steps in (20_000, 40_000, 80_000):

@@ -105,6 +105,16 @@ def test_targets_that_no_arrival_rate_reaches(target, options, words):
         qlib.design_arrival_rate(target, **{"speed": 1, "job_size": EXPONENTIAL} | options)
 
 
+def test_arrivals_that_fade_out_of_floating_point():
+    # Constant jobs must be held up by a speed like exp(-x**2), which underflows near 26.
+    options = {"arrival_rate": lambda x: np.exp(-x * x), "job_size": qlib.Deterministic(1)}
+    assert_reaches(qlib.design_speed(stats.expon(), **options), stats.expon())
+    with pytest.warns(qlib.AccuracyWarning, match="would underflow"):
+        qlib.design_speed(stats.gamma(3), **options)
+    with pytest.raises(qlib.UnreachableTargetError, match="would underflow"):
+        qlib.design_speed(stats.expon(scale=5), **options)
+
+
 def test_a_heavy_tailed_target_keeps_its_variance():
     target, options = stats.lomax(2.2, scale=9), {"job_size": EXPONENTIAL, "idle_probability": 0.3}
     queue = qlib.design_arrival_rate(target, speed=1, **options)

@@ -12,6 +12,7 @@ from scipy import integrate, special, stats
 
 import qlib
 from qlib.models.workload import WorkloadQueue
+from qlib.numerics.volterra import Volterra
 
 UNIT = qlib.Exponential(mean=1)
 SAMPLES = np.random.default_rng(0).exponential(size=4000)
@@ -165,6 +166,10 @@ JOBS = {
     "Lomax 2.1": (stats.lomax(2.1), [1 / 1.1, 2 / 0.11, np.inf]),
     "Lomax 2": (stats.lomax(2), [1, np.inf, np.inf]),
     "samples with a zero": (qlib.Empirical([0, 1, np.e]), [(1 + np.e**k) / 3 for k in (1, 2, 3)]),
+    "samples far apart": (
+        qlib.Empirical([1e-6, 1, 1e4], weights=[6e4, 4e4 - 1, 1]),
+        [(6e4 * 1e-6**k + 4e4 - 1 + 1e4**k) / 1e5 for k in (1, 2, 3)],
+    ),
     "many samples": (qlib.Empirical(SAMPLES), [np.mean(SAMPLES**k) for k in (1, 2, 3)]),
 }
 
@@ -183,6 +188,13 @@ def test_campbell(name):
     job_size, (first, second, _) = JOBS[name]
     law = queue(1.3, lambda x: x, job_size).workload()
     close([law.mean(), law.var()], [1.3 * first, 1.3 * second / 2])
+
+
+def test_shot_noise_with_sampled_jobs():
+    # The density is singular at 0, so every sample leaves a sharp corner in it.
+    jobs = SAMPLES[:200]
+    law = queue(0.7, lambda x: x, qlib.Empirical(jobs)).workload()
+    close([law.mean(), law.var()], [0.7 * jobs.mean(), 0.35 * np.mean(jobs**2)])
 
 
 @pytest.mark.parametrize("count", [30, 1000])
@@ -296,9 +308,108 @@ def test_a_logarithm_in_the_speed_at_zero_warns():
         queue(1, lambda x: 3 * x * np.log1p(1 / x)).workload()
 
 
-def test_a_valley_deeper_than_floating_point_is_refused():
-    with pytest.raises(ValueError, match="within the solver's limits"):
-        queue(steps([1, 900, 1800], [0.5, 0, 2, 0.5], 0.5), 1).workload()
+# The same law as UNIT, but the solver cannot see that it is made of phases.
+DISGUISED = stats.weibull_min(1)
+
+
+@pytest.mark.parametrize("job_size", [UNIT, DISGUISED])
+def test_two_peaks_a_million_jobs_apart(job_size):
+    # The density falls to exp(-500,000) and rises again. The weights are 2 at 0, 2 near 0, and 1 + 2 far out.
+    law = queue(steps([1e6, 1.5e6], [0.5, 2, 0.5], 0.5), 1, job_size).workload()
+    close([law.cdf(0), law.sf(1e6), law.sf(1.5e6)], [2 / 7, 3 / 7, 2 / 7])
+
+
+def test_constant_jobs_under_a_long_overload_far_out():
+    # Below the end of the overload the density is exp(slope x), and the work that comes is the work done.
+    model = queue(steps([1e6, 3e6], [0.5, 2, 0.5], 0.5), 1, qlib.Deterministic(1))
+    slope, law = 2 + special.lambertw(-2 * math.exp(-2)).real, model.workload()
+    close([law.cdf(3e6), law.cdf(3e6 - 10)], [1 / 3, math.exp(-10 * slope) / 3])
+
+
+def test_a_narrow_law_far_from_zero_keeps_its_variance_or_warns():
+    close(queue(steps([1e7], [2, 0.5], 2), 1).workload().var(), 5)
+    with pytest.warns(qlib.AccuracyWarning, match="too narrow"):
+        queue(steps([1e9], [2, 0.5], 2), 1).workload()
+
+
+def test_a_valley_deeper_than_floating_point():
+    rate = steps([1, 900, 1800], [0.5, 0, 2, 0.5], 0.5)
+    close(queue(rate, 1).workload().sf(1000), 3 / (3 + 4 * math.exp(-0.5) - math.exp(-1)))
+    with pytest.raises(ValueError, match=r"within the solver's limits.*underflows"):
+        queue(rate, 1, DISGUISED).workload()
+
+
+@pytest.mark.parametrize(
+    ("arrival_rate", "speed", "job_size", "cause"),
+    [
+        (1.3325, lambda x: 1 + np.floor(x) % 2, UNIT, "jumps or swings"),
+        (lambda x: 1 + np.sin(1e5 * x) / 2, 2, qlib.Deterministic(1), "jumps or swings"),
+        (lambda x: 0.5 + 3 * np.exp(-((x / 1e6 - 2) ** 2)), 1, qlib.Deterministic(1), "orders of magnitude"),
+    ],
+)
+def test_a_hopeless_march_is_given_up_early(arrival_rate, speed, job_size, cause, monkeypatch):
+    spent, outlook = [], Volterra.outlook
+    monkeypatch.setattr(
+        Volterra, "outlook", lambda self, stop: spent.append(self.spent) or outlook(self, stop)
+    )
+    with pytest.raises(ValueError, match=f"within the solver's limits.*{cause}"):
+        queue(arrival_rate, speed, job_size).workload()
+    assert spent[-1] < 0.15
+
+
+def test_a_march_goes_on_if_the_rates_grow_calm_ahead():
+    # The swings cost a tenth of the budget, and do not change the integral of the rate.
+    end, swing = 400 * 2 * np.pi / 1e3, 0.2
+    law = queue(lambda x: 0.5 + swing * np.sin(1e3 * x) * (x < end), 1).workload()
+    close(law.pdf(4) / law.cdf(0), 0.5 * math.exp(-2))
+
+
+def test_endless_jumps_that_floating_point_cannot_follow_for_ever():
+    # Every float beyond 1e16 is even, but it is the average load, 0.825 or 1.05, that counts.
+    slow, fast = math.exp(0.1), math.exp(-0.45)
+    mass = 1.1 * ((slow - 1) / 0.1 + slow * (1 - fast) / 0.9) / (1 - slow * fast)
+    close(queue(1.1, lambda x: 1 + np.floor(x) % 2).workload().cdf(0), 1 / (1 + mass))
+    with pytest.raises(qlib.UnstableQueueError):
+        queue(1.4, lambda x: 2 - np.floor(x) % 2).workload()
+
+
+def test_slow_swings_are_judged_by_their_whole_average():
+    model = queue(lambda x: 0.9 + 0.5 * np.sin(x / 1000), 1, qlib.Deterministic(1))
+    close(model.throughput(), model.workload().sf(0))
+
+
+def test_an_overload_far_out_is_found_among_swings():
+    # The density falls by exp(-200), and then rises by exp(600).
+    law = queue(lambda x: 0.6 + 0.5 * np.sin(x / 3) + 3.4 * ((x > 500) & (x < 700)), 1).workload()
+    close(law.sf(500), 1)
+
+
+@pytest.mark.parametrize(("index", "load"), [(1.1, 0.999), (1.02, 0.999)])
+def test_a_tail_too_heavy_to_settle_still_has_the_right_mass(index, load):
+    # The transform is Pollaczek and Khinchine's, which the balance of work does not imply.
+    law = queue(load * (index - 1), 1, stats.lomax(index)).workload()
+    excess = integrate.quad(lambda x: (index - 1) * (1 + x) ** -index * math.exp(-x), 0, 50)[0]
+    close([law.cdf(0), law.expect(lambda x: np.exp(-x))], [1 - load, (1 - load) / (1 - load * excess)])
+    with pytest.warns(qlib.AccuracyWarning, match="has not settled"):
+        law.sf(1e100)
+
+
+def test_a_load_that_tends_to_one_only_far_out():
+    # The density is proportional to (1 + x / 1000)**-1.5.
+    law = queue(lambda x: 1 - 1.5 / (x + 1000), 1).workload()
+    close(law.sf(1e9), 1997 / 1998 * (1 + 1e6) ** -0.5, rtol=1e-6)
+    with pytest.warns(qlib.AccuracyWarning, match="has not settled"):
+        law.sf(1e14)
+
+
+@pytest.mark.parametrize("phases", [3, 16])
+def test_phases_agree_with_the_convolution_far_into_the_tail(phases):
+    def arrival_rate(x):
+        return 3 / (1 + x) * (x < 4)
+
+    x = np.append([0, 1e-3, 1], 4 + np.array([1, 20, 70]) / phases)
+    plain, disguised = stats.gamma(phases, scale=1 / phases), stats.chi2(2 * phases, scale=0.5 / phases)
+    close(*(queue(arrival_rate, np.sqrt, law).workload().sf(x) for law in (plain, disguised)), rtol=1e-9)
 
 
 @pytest.mark.parametrize(("model", "slope"), [(queue(0.5, 1), 0.499), (queue(500, lambda x: x), -2.0)])

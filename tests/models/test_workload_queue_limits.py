@@ -58,6 +58,7 @@ def test_exit_follows_from_the_stationary_law_if_rates_are_constant(job_size):
 def test_exit_when_zero_is_never_reached():
     assert queue(1, lambda x: x).exit_probability(0.1, 0, 50) == 1
     close(queue(1, lambda x: x * x).exit_probability(1, 1e-6, 3), 1)
+    assert queue(1e9, lambda x: 10 * x**3, qlib.Exponential(mean=1e4)).exit_probability(3e4, 0, 1e5) == 1
     blocked = queue(lambda x: 1.0 * ((x < 1) | (x > 3)), lambda x: x, ONE)
     close(blocked.exit_probability([0.5, 2.9, 3.5], 0, 4), [0, 0, 1 / 7])
 
