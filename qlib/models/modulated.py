@@ -21,6 +21,7 @@ from qlib.simulation.paths import SamplePath
 from qlib.validation import Array, integer, positive, real_array, require
 
 MAX_STATES = 300
+MIN_SHARE = 1e-290
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -144,7 +145,7 @@ class ModulatedQueue:
 
     def idle_probabilities(self) -> Array:
         r"""The chances :math:`p_{0,i} = \mathbb{P}(V = 0, Z = i)`, which sum to :math:`1 - \rho`."""
-        return self._solution.idle.copy()
+        return self._solution.good_for(np.eye(len(self.job_sizes))).idle.copy()
 
     def workload(self, state: int | None = None) -> ModulatedLaw:
         """The law of the workload at a random time or, given a `state`, at a random time in that state.
@@ -153,6 +154,10 @@ class ModulatedQueue:
         """
         size = len(self.job_sizes)
         state = None if state is None else integer("state", state, 0, size - 1)
+        if state is not None and (share := self._traffic.pi[state]) < MIN_SHARE:
+            raise ValueError(
+                f"state must hold at least {MIN_SHARE:g} of the time, got {state} with {share:.1g}"
+            )
         if state not in self._workloads:
             weights = np.ones(size) if state is None else np.eye(size)[state]
             self._workloads[state] = ModulatedLaw(self._solution, weights)

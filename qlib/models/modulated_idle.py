@@ -7,6 +7,7 @@ in each state, if the latest work is served first.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
@@ -15,7 +16,7 @@ from scipy import linalg, special
 
 from qlib.errors import warn_accuracy
 from qlib.laws.base import Law
-from qlib.numerics.generators import with_diagonal
+from qlib.numerics.generators import stationary, with_diagonal
 from qlib.simulation.modulated import Traffic
 from qlib.validation import Array
 
@@ -25,29 +26,47 @@ _MAX_ITERATIONS = 100
 _POWERS = np.arange(26)
 
 
-def solve_idle_chain(traffic: Traffic) -> tuple[Array, Array]:
-    """Return U and A."""
+def solve_idle_chain(traffic: Traffic, rough: Array | None = None) -> tuple[Array, Array, Array]:
+    """Return U, A, and the doubt in each state's chance: relative when idle (row 0), absolute when busy.
+
+    Tiny rates, into a very rare state or between two groups of states, are slow to settle. They are
+    waited for only if a `rough` U is given.
+    """
     generator, pi, rates, laws = traffic
     # From a chain that is too fast, the iteration comes down to the one solution without negative rates.
-    chain = with_diagonal(generator + rates.max() * pi)
-    mixtures = [law.erlang_mixture for law in laws]
+    chain = with_diagonal(generator + rates.max() * pi) if rough is None else rough
+    mixtures, fine = [law.erlang_mixture for law in laws], rough is not None
     if pi.size <= 30 and all(parts is not None and parts[1].sum() <= 16 for parts in mixtures):
-        chain, cleared, errors = _iterate(traffic, _by_resolvents(laws), chain)
-        error = errors[-1]
+        chain, cleared, change = _iterate(traffic, _by_resolvents(laws), chain, fine)
     else:
         step = min(1 / (rates.max() - np.diag(generator).min()), *(law.mean() for law in laws))
         for degree in (24, 48, 96, 192, 384):
-            chain, cleared, errors = _iterate(traffic, _by_interpolation(laws, step, degree), chain)
-            error = max(errors[0], errors[-1])
-            if error < 1e-10 or errors[-1] > errors[0] / 10:
+            before = chain
+            chain, cleared, last = _iterate(traffic, _by_interpolation(laws, step, degree), chain, fine)
+            change, scale = np.maximum(abs(chain - before), abs(last)), _scale(generator, chain, fine)
+            unsettled = (abs(last) / scale).max()
+            if unsettled > 1e-6 or (change / scale).max() < max(1e-10, 10 * unsettled):
                 break
-    if not error < 1e-9:
+    if not (error := (abs(change) / _scale(generator, chain, False)).max()) < 1e-9:
         warn_accuracy(f"the idle probabilities, and all that follows from them, may be off by {error:.0e}")
-    return chain, cleared
+    idle_doubt = np.minimum(abs(change) / _scale(generator, chain, True), 1).max(axis=0)
+    busy_doubt = np.minimum(idle_doubt * pi, pi @ abs(change) / (1e-300 - np.diag(chain)))
+    return chain, cleared, np.array([idle_doubt, busy_doubt])
 
 
-def _iterate(traffic: Traffic, clearing: Clearing, chain: Array) -> tuple[Array, Array, list[float]]:
-    """Return U, A and the relative size of each correction.
+def _scale(generator: Array, chain: Array, fine: bool) -> Array:
+    """What each rate's error is compared with. A small rate matters less, unless it is a bottleneck."""
+    exits = -np.diag(chain)[:, None]
+    if fine:
+        law = np.maximum(stationary(chain), 1e-300)[:, None]
+        exits = np.minimum(exits, (law * exits).T / law).clip(
+            max=generator[generator > 0].min(initial=np.inf)
+        )
+    return abs(chain) + 1e-2 * exits + 1e-300
+
+
+def _iterate(traffic: Traffic, clearing: Clearing, chain: Array, fine: bool) -> tuple[Array, Array, Array]:
+    """Return U, A and the last correction.
 
     Plain substitution crawls in a slow environment. So each correction is the one that Newton's method would
     make if the jobs were exponential, and Anderson's mixing of the last few makes up for their not being so.
@@ -56,37 +75,43 @@ def _iterate(traffic: Traffic, clearing: Clearing, chain: Array) -> tuple[Array,
     identity, means = np.eye(pi.size), np.array([law.mean() for law in laws])
     history: list[tuple[Array, Array]] = []
     errors = [1.0]
-    for _ in range(_MAX_ITERATIONS):
-        cleared, exits = rates[:, None] * np.maximum(clearing(chain), 0), -np.diag(chain)
+    for _ in range(min(_MAX_ITERATIONS, 10 + 10**8 // pi.size**3) if fine else _MAX_ITERATIONS):
+        cleared = rates[:, None] * np.maximum(clearing(chain), 0)
         if errors[-1] > 0.1:
-            s = np.maximum(exits, 1e-6 / means)
+            s = np.maximum(-np.diag(chain), 1e-6 / means)
             tails = np.array([law.tail_transform(point) for law, point in zip(laws, s, strict=True)])
             like, history = (s * tails / (means - tails))[:, None], []  # rates of like exponential laws
-        residual = with_diagonal(generator + (cleared - identity) @ chain)
+        residual = generator + (cleared - identity) @ chain
+        if fine:  # the rounding errors of the large rates would drown the tiny ones
+            residual[abs(residual) < 2e-15 * (generator + (cleared + identity) @ abs(chain))] = 0
+        residual = with_diagonal(residual)
         # Adding pi to the rows changes no solution, and keeps the equation regular as the load nears 1.
         left, right = like * (identity - cleared), like.min() * pi - chain
-        change = with_diagonal(_solve_sylvester(left, right, like * residual - residual @ chain))
-        scale = (np.abs(chain) + 1e-2 * exits[:, None]).ravel() + 1e-300
+        change = last = with_diagonal(_solve_sylvester(left, right, like * residual - residual @ chain))
+        scale = _scale(generator, chain, fine).ravel()
         errors.append(np.abs(change.ravel() / scale).max())
         if errors[-1] < 1e-14 or 1e-10 > errors[-1] > errors[-2] / 2:
             break
         history = [*history[-5:], (change.ravel(), (chain + change).ravel())]
-        if len(history) > 1:
+        if len(history) > 1 and not (fine and errors[-1] > 0.1):
             changes, targets = np.diff(history, axis=0).swapaxes(0, 1)
             lengths = np.linalg.norm(changes / scale, axis=1) + 1e-300
             mix = np.linalg.lstsq((changes / scale).T / lengths, change.ravel() / scale, rcond=1e-10)[0]
             change = change - (mix / lengths @ targets).reshape(chain.shape)
-        chain = with_diagonal(np.maximum(chain + change, np.maximum(generator, chain / 10)))
-    return chain, cleared, errors[1:]
+        chain = with_diagonal(
+            np.maximum(chain + change, np.maximum(generator, chain * (1e-6 if fine else 0.1)))
+        )
+    return chain, cleared, last
 
 
 def _solve_sylvester(left: Array, right: Array, target: Array) -> np.ndarray:
     """Solve left X + X right = target. For a few states, one linear system is several times quicker."""
-    if len(left) > 6:
-        return linalg.solve_sylvester(left, right, target)
-    identity = np.eye(len(left))
-    system = left[:, None, :, None] * identity[:, None] + identity[:, None, :, None] * right.T[:, None]
-    return np.linalg.solve(system.reshape(left.size, -1), target.ravel()).reshape(left.shape)
+    if len(left) <= 6:
+        identity = np.eye(len(left))
+        system = left[:, None, :, None] * identity[:, None] + identity[:, None, :, None] * right.T[:, None]
+        with suppress(np.linalg.LinAlgError):  # scipy's method copes with a singular equation
+            return np.linalg.solve(system.reshape(left.size, -1), target.ravel()).reshape(left.shape)
+    return linalg.solve_sylvester(left, right, target)
 
 
 def _by_resolvents(laws: Sequence[Law]) -> Clearing:

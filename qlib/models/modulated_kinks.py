@@ -66,33 +66,40 @@ NO_KINKS = Kinks(np.zeros(0), np.zeros((0, 0)))
 
 
 def find_kinks(queue: Solution, weights: Array) -> Kinks:
-    """The kinks beyond 0: to the fourth derivative if the atoms are few, and otherwise to the first."""
+    """The kinks beyond 0, in units of the largest atom: to the fourth derivative if the atoms are few."""
     atoms = {state: law.atoms for state, law in enumerate(queue.laws) if law.atoms and queue.rates[state]}
     if not atoms:
         return NO_KINKS
     values = np.unique(np.concatenate([values for values, _ in atoms.values()]))
-    places, jumps = _of_few(queue, weights, values) if values.size <= _FEW_ATOMS else _of_many(queue, weights)
+    unit = queue.top_atom
+    if values.size <= _FEW_ATOMS:
+        places, jumps = _of_few(queue, weights, values, unit)
+    else:
+        places, jumps = _of_many(queue, weights, unit)
     distinct, index = np.unique(places[places > 0], return_inverse=True)
-    return Kinks(distinct, np.array([np.bincount(index, row[places > 0]) for row in jumps]))
+    return Kinks(distinct / unit, np.array([np.bincount(index, row[places > 0]) for row in jumps]))
 
 
-def _of_few(queue: Solution, weights: Array, values: Array) -> tuple[Array, Array]:
+def _of_few(queue: Solution, weights: Array, values: Array, unit: float) -> tuple[Array, Array]:
     arrivals = np.zeros((values.size, queue.pi.size))
     for state, law in enumerate(queue.laws):
         if law.atoms and queue.rates[state]:
             arrivals[np.searchsorted(values, law.atoms[0]), state] = queue.rates[state] * law.atoms[1]
     places, rows, found = np.zeros(1), queue.idle[None], []
     for _ in range(5):
-        rows = np.vstack([rows * queue.rates - rows @ queue.generator, *(-rows * arrivals[:, None])])
+        rows = unit * np.vstack([rows * queue.rates - rows @ queue.generator, *(-rows * arrivals[:, None])])
         places = np.add.outer(np.append(0, values), places).ravel()
         found.append(rows @ weights)  # the earlier places come first, in their order
     return places, np.array([np.pad(jumps, (0, places.size - jumps.size)) for jumps in found[1:]])
 
 
-def _of_many(queue: Solution, weights: Array) -> tuple[Array, Array]:
+def _of_many(queue: Solution, weights: Array, unit: float) -> tuple[Array, Array]:
     """The term in A**2 alone, with pairs of the likeliest atoms only."""
-    singles = queue.rates * (queue.idle * (queue.generator @ weights) - queue.inflow * weights)
-    pairs, paired = queue.idle * queue.rates**2 * weights, min(400, math.isqrt(_MAX_PAIRS // weights.size))
+    singles = unit * queue.rates * (queue.idle * (queue.generator @ weights) - queue.inflow * weights) * unit
+    pairs, paired = (
+        queue.idle * (unit * queue.rates) ** 2 * weights,
+        min(400, math.isqrt(_MAX_PAIRS // weights.size)),
+    )
     places, jumps = [], []
     for law, pair, single in zip(queue.laws, pairs, singles, strict=True):
         if law.atoms is not None:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
+from qlib.errors import warn_accuracy
 from qlib.laws.panels import NODES, WEIGHTS
 from qlib.laws.results import CountLaw, MixedLaw
 from qlib.models.renewal_chain import ArrivalChain
@@ -100,6 +101,11 @@ class TwoStageLaw(MixedLaw):
 
     def _pdf(self, x: Array) -> Array:
         return self._single * self._rate * np.exp(-self._rate * x) + self._eta * self._in_second_stage(x)
+
+    def _quantiles(self, q: Array) -> Array:
+        if (q < (1 + 1e-7) * self._atom).any():
+            warn_accuracy(f"q = {q.min()} is so near the chance of no wait that its quantile loses digits")
+        return super()._quantiles(q)
 
     def mean(self) -> float:
         return (self._single + self._double) / self._rate + self._double / self._eta

@@ -20,7 +20,7 @@ class ThresholdWaitLaw(InvertedLaw):
 
     def __init__(self, chain: ArrivalChain) -> None:
         self._chain, self._usual, self._whole = chain, WaitTransform(chain, 1e-13), WaitTransform(chain, 0)
-        self._mass = float(chain.longer[0])
+        self._atom, self._mass = float(chain.head[0]), float(chain.longer[0])
         self._series: dict[tuple[float, float | None], Series] = {}
         self._ladders: dict[tuple[float, bool], tuple[Array, dict[str, Estimate]]] = {}
 
@@ -55,7 +55,7 @@ class ThresholdWaitLaw(InvertedLaw):
         unit = mass * (max(chain.rate, chain.service_rate) if kind == "pdf" else 1)
         if horizon == 0 or not mass:
             return Estimate(
-                zeros + {"cdf": chain.head[0], "sf": mass, "pdf": chain.head[1] * chain.rate}[kind], zeros
+                zeros + {"cdf": self._atom, "sf": mass, "pdf": chain.head[1] * chain.rate}[kind], zeros
             )
         if horizon == np.inf:
             return Estimate(

@@ -10,7 +10,7 @@ import numpy as np
 from qlib.errors import warn_accuracy
 from qlib.laws.rates import evaluate
 from qlib.laws.results import MixedLaw
-from qlib.numerics.inversion import Estimate
+from qlib.numerics.inversion import ROUNDING, Estimate, by_group
 from qlib.validation import Array
 
 _UNDERFLOW = 1e-290
@@ -47,6 +47,7 @@ def warn_if_spoilt(what: str, x: Array, estimate: Estimate, tolerance: float = 1
 class InvertedLaw(MixedLaw):
     """A subclass inverts the "cdf", "sf" or "pdf", and has a costlier way for the values that are small."""
 
+    _atom: float
     _mass: float  # P(X > 0)
     _tolerance = 1e-8
     _warns = _refines = True
@@ -57,8 +58,16 @@ class InvertedLaw(MixedLaw):
     @abstractmethod
     def _invert_small(self, x: Array, kind: str, curve: bool) -> Estimate: ...
 
+    def _cdf_from_nearer_end(self, late: bool, x: Array) -> Estimate:
+        if not late:
+            return self._invert(x, "cdf")
+        beyond, errors = self._invert(x, "sf")
+        return Estimate(self._atom + (self._mass - beyond), errors + ROUNDING)
+
     def _estimate(self, x: Array, kind: str) -> Estimate:
-        values, errors = estimate = self._invert(x, kind)
+        late = x > self._scale()
+        estimate = by_group(late, x, self._cdf_from_nearer_end) if kind == "cdf" else self._invert(x, kind)
+        values, errors = estimate
         unit = 1 if kind == "cdf" else self._mass / (1 if kind == "sf" else np.maximum(x, self._scale()))
         small = spoilt(estimate) & ~(values - errors > 1e-2 * unit) & (x > 0)
         if self._refines and small.any():

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special
 
 from qlib.laws.base import Law
+from qlib.laws.panels import NODES, WEIGHTS
 
 
 def poisson_edges(rate: float, events: int) -> np.ndarray:
@@ -33,10 +34,26 @@ def _negative_binomial(interval: Law, rate: float, last: int) -> tuple[np.ndarra
     return np.append(1, at_least[:-1]), max(length - last / rate * at_least[-1], 0)
 
 
+def _rule_with_tail(interval: Law, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The law's rule, refined in a steep tail and carried past its last panel, where rare counts arise."""
+    if interval.atoms is not None or np.isfinite(interval.support()[1]):
+        return interval.rule(edges)
+    start, last = float(interval.ppf(0.999)), interval.edges[-1]
+    points = start * 1.02 ** np.arange(np.log(edges[-1] / start) / np.log(1.02))
+    steps = np.log(np.maximum(interval.pdf(points), 1e-320)) // 8 - np.log2(points) // 1
+    edges = np.union1d(edges, points[np.diff(steps, prepend=np.inf) != 0])
+    far = np.append(last, edges[edges > last])
+    widths = np.diff(far)[:, None]
+    more = (far[:-1, None] + widths * NODES).ravel()
+    chances = interval.pdf(more) * (widths * WEIGHTS).ravel()
+    nodes, weights = interval.rule(edges)
+    return np.append(nodes, more[chances > 0]), np.append(weights, chances[chances > 0])
+
+
 def _by_quadrature(interval: Law, rate: float, last: int) -> tuple[np.ndarray, float]:
     """The same for any law."""
     edges = poisson_edges(rate, last + 1)
-    nodes, weights = interval.rule(edges)
+    nodes, weights = _rule_with_tail(interval, edges)
     end, inside = edges[-1], nodes <= edges[-1]
     means, weights, beyond = rate * nodes[inside], weights[inside], float(interval.sf(end))
     longest = means.max(initial=0)

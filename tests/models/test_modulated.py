@@ -63,6 +63,10 @@ ERLANG_CASES = {
     "nearly two chains": queue(
         [[-1e3, 1e3, 0], [1e3, -1e3 - 1e-3, 1e-3], [0, 1e-3, -1e-3]], (0, 2, 0.3), [UNIT] * 3
     ),
+    "a very rare state": queue([[-1e-14, 1e-14], [1, -1]], (0.4, 0.9), [UNIT] * 2),
+    "a very rare overload": queue(
+        with_diagonal(np.eye(4, k=1) * 1e-7 + np.eye(4, k=-1)), (0.4, 10, 20, 30), [UNIT] * 4
+    ),
     "variable jobs": queue(jobs=[Hyperexponential([0.999, 0.001], [4, 0.004]), JOBS[1]]),
     "one state": queue([[0]], [0.8], [UNIT]),
 }
@@ -219,6 +223,42 @@ def test_an_environment_that_changes_nothing_leaves_pollaczek_khinchine(job):
     mean = model.arrival_rates[0] * job.moment(2) / 2 / 0.3
     assert_allclose(model.idle_probabilities(), 0.3 / 40, rtol=1e-10)
     assert_allclose([model.workload(7).mean(), model.waiting_time().mean()], mean, rtol=1e-10)
+
+
+def test_the_rarest_state_of_many_sources_matches_a_matrix_geometric_solution():
+    on = np.arange(26.0)
+    generator = with_diagonal(np.diag(0.01 * on[:0:-1], 1) + np.diag(0.99 * on[1:], -1))
+    model = queue(generator, 0.4 * on, [UNIT] * on.size)
+    # With one exponential job law the number present is matrix geometric, and this iteration only adds.
+    arrivals, ratio = np.diag(model.arrival_rates), np.zeros(generator.shape)
+    leaving = 1 + model.arrival_rates - np.diag(generator)
+    for _ in range(3_000):
+        ratio = (arrivals + ratio @ (generator - np.diag(np.diag(generator))) + ratio @ ratio) / leaving
+    beyond, present = model.environment(), 0
+    for _ in range(1_000):
+        beyond = beyond @ ratio
+        present += beyond
+    assert model.environment()[-1] < 1e-49
+    assert model.workload(25).mean() == pytest.approx(present[-1] / model.environment()[-1], 1e-9)
+    assert model.workload(25).sf(0) == pytest.approx(
+        (model.environment() @ ratio)[-1] / model.environment()[-1], 1e-9
+    )
+
+
+def test_a_bottleneck_between_quick_states():
+    model = queue(with_diagonal([[0, 1e3, 0], [1e3, 0, 1e-9], [0, 1e-9, 0]]), (0, 1.2, 0.3), [UNIT] * 3)
+    assert_allclose(model.idle_probabilities(), Fluid(model).idle, rtol=1e-9)
+    heavy, x = model.with_load(0.99), [1e8, 1e10, 1e11]
+    assert_allclose(heavy.workload().sf(x), Fluid(heavy).sf([1, 1, 1], x), rtol=1e-8)
+    with pytest.warns(qlib.AccuracyWarning, match="mean may be off"):
+        queue(model.generator / 1e3, model.arrival_rates, model.job_sizes).workload().mean()
+
+
+def test_a_state_too_rare_for_a_float_is_refused():
+    model = queue(with_diagonal(np.eye(3, k=1) * 1e-170 + np.eye(3, k=-1)), [0.5] * 3, [UNIT] * 3)
+    assert model.workload().sf(2) == pytest.approx(0.5 / math.e, 1e-9)
+    with pytest.raises(ValueError, match="state must hold at least"):
+        model.workload(2)
 
 
 def test_states_that_can_be_lumped_give_the_smaller_model():

@@ -100,6 +100,12 @@ def test_quantiles_and_expectations_follow():
     assert law.sf([1e4, 1e300]).tolist() == [0, 0]
 
 
+def test_a_quantile_within_rounding_of_the_atom_warns():
+    law = make("first", ERLANG, 1.5, 0.6).waiting_time()
+    with pytest.warns(qlib.AccuracyWarning, match="so near the chance of no wait"):
+        law.ppf(law.cdf(0) + 1e-14)
+
+
 def test_a_set_up_adds_an_independent_delay():
     law, plain = (
         make("setup", ERLANG, 1.5, 0.6).waiting_time(),

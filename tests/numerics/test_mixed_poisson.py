@@ -2,7 +2,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import integrate, stats
 
 import qlib
 from qlib.laws.adapter import as_law
@@ -28,3 +28,12 @@ def test_delayed_counts_in_a_fixed_interval(delay_rate):
         for k in 1, 20, 38, 100:
             late = mp.exp(-2) * 2**k / mp.factorial(k) * mp.hyp1f1(1, k + 1, 2 - mp.mpf(delay_rate))
             assert_allclose(ours[k], float(mp.gammainc(k, 0, 2, regularized=True) - late), 1e-11)
+
+
+@pytest.mark.parametrize("law", [stats.lognorm(0.3), stats.lomax(30, scale=29), stats.gamma(2.5, scale=0.4)])
+def test_counts_that_need_an_interval_far_out_in_its_tail(law):
+    times = np.linspace(0, 2_500, 25_001)
+    exact = [
+        integrate.trapezoid(stats.gamma.pdf(times, k, scale=4) * law.sf(times), times) for k in (60, 250)
+    ]
+    assert_allclose(MixedPoisson(as_law("law", law), 0.25, 250).at_least[[60, 250]], exact, 1e-9)
