@@ -6,10 +6,17 @@ import warnings
 
 import ipywidgets
 from IPython.display import Markdown, display
+from traitlets import Unicode
 
 from qlib.course.canvas import Canvas, png, webp
 from qlib.course.explorers import DISPLAY_WIDTH, Slider
 from qlib.course.formatting import to_markdown
+
+
+class Picture(ipywidgets.Image):
+    """An image that can have a tooltip: the widgets' script fails on one that has no description."""
+
+    description = Unicode().tag(sync=True)
 
 
 class LiveExplorer:
@@ -29,7 +36,7 @@ class LiveExplorer:
         }
         # Not guarded as later frames are: a mistake in `draw` should stop the cell with its traceback.
         first = canvas.frame({name: slider.start for name, slider in sliders.items()})
-        self.image = ipywidgets.Image(
+        self.image = Picture(
             value=webp(first, hurry=True), format="webp", layout={"width": "100%", "margin": "0"}
         )
         self.notice = ipywidgets.HTML()

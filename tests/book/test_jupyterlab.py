@@ -17,7 +17,7 @@ from tests.book.browser import visit
 from tests.book.pages import CHAPTERS, ROOT
 
 pytestmark = pytest.mark.slow
-expect.set_options(timeout=300_000)
+expect.set_options(timeout=120_000)
 
 
 @contextmanager
