@@ -84,13 +84,21 @@ sphinx:
         TitleColor={RGB}{0,74,118}, InnerLinkColor={RGB}{0,98,155}, verbatimwithframe=false,
         VerbatimColor={RGB}{245,246,248}, noteBorderColor={RGB}{0,114,178}, noteBgColor={RGB}{240,247,251},
         warningBorderColor={RGB}{184,110,0}, warningBgColor={RGB}{252,246,238}
-      fvset: \fvset{fontsize=\scriptsize}
+      fvset: \fvset{fontsize=\footnotesize}
       preamble: |
         % Theorems and exercises are notes to Sphinx: drop the icon, which suits none of them.
         \sphinxsetup{div.note_title-icon={}}
         \newenvironment{sphinxclassqlib-box}{\small}{}
         \AtBeginEnvironment{sphinxadmonition}{\Needspace{7\baselineskip}}
         \AtBeginEnvironment{sphinxclassqlib-box}{\Needspace{7\baselineskip}}
+        % The default typewriter face is too pale to read. The build supplies this one.
+        \setmonofont{DejaVuSansMono}[Path=./, Extension=.ttf, Scale=0.84, BoldFont=*-Bold,
+          ItalicFont=*-Oblique, BoldItalicFont=*-BoldOblique]
+        \renewcommand{\sphinxstyleindexentry}[1]{#1}
+        % Narrow columns are better ragged, and rows of several lines need air between them.
+        \newcolumntype{T}{L}
+        \newcolumntype{\X}[2]{>{\raggedright\arraybackslash}p{\dimexpr(\linewidth-\arrayrulewidth)*#1/#2-2\tabcolsep\relax}}
+        \renewcommand{\arraystretch}{1.2}
         % The references have a chapter already.
         \renewenvironment{sphinxthebibliography}[1]{\begin{description}}{\end{description}}
       tableofcontents: \renewcommand{\contentsname}{Contents}\sphinxtableofcontents

@@ -24,9 +24,12 @@ def inline(text: str) -> list[nodes.Node]:
 
 def table(rows: list[list[list[nodes.Node]]], widths: list[int], name: str) -> nodes.table:
     """A table whose first row is its head. The widths are for the PDF."""
-    head, *body = (
-        nodes.row("", *(nodes.entry("", nodes.paragraph("", "", *cell)) for cell in row)) for row in rows
-    )
+
+    def entry(cell: list[nodes.Node]) -> nodes.entry:
+        # In the PDF an empty paragraph would double the height of its row.
+        return nodes.entry("", nodes.paragraph("", "", *cell)) if cell else nodes.entry()
+
+    head, *body = (nodes.row("", *map(entry, row)) for row in rows)
     columns = [nodes.colspec(colwidth=width) for width in widths]
     group = nodes.tgroup("", *columns, nodes.thead("", head), nodes.tbody("", *body), cols=len(widths))
     return nodes.table("", group, classes=[name, "colwidths-given"])

@@ -1,12 +1,22 @@
 """The arrangement of the book in print."""
 
+from pathlib import Path
 from typing import Any
 
+import matplotlib
 from docutils import nodes
 from sphinx import addnodes
+from sphinx.application import Sphinx
 from sphinx.builders.latex.nodes import thebibliography
+from sphinx.config import Config
 from sphinx.transforms.post_transforms import SphinxPostTransform
 from sphinx.util.texescape import escape
+
+
+def supply_code_font(app: Sphinx, config: Config) -> None:
+    """Give LaTeX matplotlib's copy of DejaVu Sans Mono, so that the PDF needs no further TeX package."""
+    fonts = Path(matplotlib.get_data_path(), "fonts", "ttf").glob("DejaVuSansMono*.ttf")
+    config.latex_additional_files = [*config.latex_additional_files, *map(str, fonts)]
 
 
 class NumberAsOnSite(SphinxPostTransform):
