@@ -12,11 +12,21 @@ from qlib.laws.base import Law
 from qlib.laws.rates import Rate, as_rate
 from qlib.models.workload import WorkloadQueue
 from qlib.numerics.kernel import Kernel
-from qlib.numerics.piecewise import Function, graded, local_power, nodes, roughness, tabulate
+from qlib.numerics.piecewise import (
+    Function,
+    Piecewise,
+    find_break,
+    graded,
+    local_power,
+    nodes,
+    roughness,
+    tabulate,
+)
 from qlib.numerics.slopes import Slope
 from qlib.validation import Array, nonnegative, real_array
 
 _NEGLECTED = 1e-18  # the target's mass beyond the workload up to which a rate is fitted to it
+_MAX_PANELS = 1_000  # for the density of arrivals; the work grows as their square
 _FAINTEST = 1e-270  # a smaller speed or rate of crossings is about to underflow
 
 
@@ -71,6 +81,28 @@ def _without_noise(arrival_rate: Any, unit: float) -> Any:
     return continued
 
 
+def _tabulate_arrivals(arrivals: Function, target: _Target, lowest: float) -> Piecewise:
+    """The density of arrivals as a table, to relative accuracy unless the rate ends in rounding noise."""
+    edges = graded(lowest, target.end, np.append(target.law.ppf([0.01, 0.5, 0.99]), target.breakpoints))
+    masses = arrivals(edges) * edges
+    # However rare arrivals become far out, they alone may be what carries the workload higher.
+    floor = min(1e-40 * masses.sum(), 1e-20 * masses[edges >= target.median].min())
+    table = tabulate(arrivals, edges, floor)[0]
+    return (
+        table if table.widths.size < 10 * _MAX_PANELS else tabulate(arrivals, edges, 1e-17 * masses.sum())[0]
+    )
+
+
+def _breaks(rate: Rate, table: Piecewise) -> Array:
+    """The jumps and corners of `rate` at which the panels of `table` crowd, if they are not too many."""
+    x = table.edges[1:][table.widths < 1e-6 * table.edges[1:]]
+    crowds = x[np.diff(x, prepend=0) > 1e-4 * x]
+    if crowds.size > _MAX_PANELS / 2:
+        return np.empty(0)
+    points = (find_break(rate, point * (1 - 1e-4), point * (1 + 1e-4)) for point in crowds)
+    return np.array([point for point in points if point])
+
+
 class _DesignedSpeed:
     """The rate of upcrossings of x, divided by the target's density at x."""
 
@@ -81,13 +113,15 @@ class _DesignedSpeed:
             return arrival_rate(x) * target.density(x)
 
         lowest = 1e-16 * target.median * np.array([1.0, 2.0])
-        edges = graded(
-            lowest[0], target.end, np.append(target.law.ppf([0.01, 0.5, 0.99]), target.breakpoints)
-        )
-        # However rare arrivals become far out, they alone may be what carries the workload higher.
-        masses = arrivals(edges) * edges
-        floor = min(1e-40 * masses.sum(), 1e-20 * masses[edges >= target.median].min(initial=np.inf))
-        self._arrivals = tabulate(arrivals, edges, floor)[0]
+        self._arrivals = _tabulate_arrivals(arrivals, target, lowest[0])
+        if (found := _breaks(arrival_rate, self._arrivals)).size:  # declared, they cost far fewer panels
+            target.breakpoints = np.union1d(target.breakpoints, found)
+            self._arrivals = _tabulate_arrivals(arrivals, target, lowest[0])
+        if self._arrivals.widths.size > _MAX_PANELS + target.breakpoints.size:
+            raise ValueError(
+                f"arrival_rate must be smooth enough for {_MAX_PANELS:,} panels to follow it over the "
+                f"target, up to workload {target.end:.3g}, but it jumps or swings too often"
+            )
         power = 1 + local_power(lowest, arrivals(lowest))
         if power <= 0:
             raise UnreachableTargetError(
@@ -159,7 +193,7 @@ class _DesignedSpeed:
         for chunk in np.array_split(
             x.ravel(), 1 + x.size * (table.edges.size + self._kernel.edges.size) // 20_000
         ):
-            felt = chunk[:, None] < table.edges[1:] + self._kernel.largest
+            felt = chunk[:, None] <= table.edges[1:] + self._kernel.largest
             point, panel = np.nonzero(felt & (chunk[:, None] > table.edges[:-1]))
             reach, width = chunk[point] - table.edges[panel], table.widths[panel]
             weights = self._kernel.weights(np.maximum(reach - width, 0), width, np.minimum(reach / width, 1))

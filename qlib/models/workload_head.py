@@ -6,6 +6,7 @@ the head the equation is z' = q z.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +15,10 @@ from scipy import special
 from qlib.errors import UnstableQueueError
 from qlib.models.workload_law import PowerEnd
 from qlib.models.workload_rates import Survey
-from qlib.numerics.piecewise import Piecewise, graded, local_power, nodes
+from qlib.numerics.piecewise import Piecewise, find_break, graded, local_power, nodes, roughness
 from qlib.validation import Array
+
+_MOST_JUMPS = 30  # of the rates, that are looked for in the head
 
 
 class Head(NamedTuple):
@@ -75,13 +78,28 @@ def negligible_below(survey: Survey, ceiling: float, depth: float) -> float:
     return float(np.interp(-depth, -climb, grid[: end + 1])) if climb[0] > depth else 0.0
 
 
+def _panels(survey: Survey, level: float) -> tuple[Array, Array, Array]:
+    """Edges up to `level`, with any jumps of the rates among them; the nodes; and q at the nodes."""
+    edges = graded(survey.grid[0], level)
+    x = nodes(edges[:-1], edges[1:])
+    factors = survey.factors(x)
+    jumps = [
+        find_break(partial(survey.factor, row), edges[panel], edges[panel + 1])
+        for row, panel in np.argwhere(roughness(factors) > 1e-9 * factors.max(axis=-1))[-_MOST_JUMPS:]
+    ]
+    if any(jumps):
+        edges = np.union1d(edges, [point for point in jumps if point])
+        x = nodes(edges[:-1], edges[1:])
+        factors = survey.factors(x)
+    return edges, x, factors.prod(axis=0)
+
+
 def solve_head(survey: Survey, level: float, ceiling: float) -> Head:
     """Solve below `level`, for a total of one arrival there in unit time."""
     grid, law, low = survey.grid, survey.kernel.law, survey.grid[0]
     refused, refused_at_zero = survey.too_large(ceiling)
-    edges = graded(low, level)
-    x = nodes(edges[:-1], edges[1:])
-    tail, q = law.sf(x), survey.q(x)
+    edges, x, q = _panels(survey, level)
+    tail = law.sf(x)
     decline = np.exp(-Piecewise(edges, q * (tail - refused)).above(x))
     z = (tail - refused_at_zero) * decline
 

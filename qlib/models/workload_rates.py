@@ -171,6 +171,10 @@ class Survey:
         """The arrival rate, and 1 over the speed."""
         return self._checked(x, self._arrival(x, checked=False), self._speed(x, checked=False))
 
+    def factor(self, row: int, x: Array) -> Array:
+        """One row of `factors`."""
+        return self.factors(x)[row]
+
     def q(self, x: Array) -> Array:
         """The arrivals to be expected while a unit of work drains."""
         return self.factors(x).prod(axis=0)

@@ -12,6 +12,7 @@ from qlib.validation import Array
 
 MAX_PHASES = 16  # with more, the far tail of a job would lose digits
 _UNSEEN = 3e-9  # the most that merging two blocks may change z, relatively, if S is a staircase
+_MANY_STEPS = 100  # with fewer, merging saves little
 _LOG_UNFELT = -48  # a block that adds less than exp of this to z, relatively, is left out
 
 
@@ -34,6 +35,7 @@ class BlockMemory:
         self._kernel, self._origin = kernel, origin
         self._edges, self._rows = np.full(size + 1, start), np.zeros((size, ORDER))
         self._log_scales, self._log_masses = np.zeros((2, size))
+        self._merged = np.ones(size)  # how many panels each block stands for
         self._count, self._log_scale, self._skipped = 0, 0.0, False
 
     def terms(self, left: float, right: float, tilt: float) -> Terms:
@@ -52,10 +54,10 @@ class BlockMemory:
             effects = np.log(bounds) - self._log_scale
         effects[1:] += self._log_masses[:count]
         felt = np.flatnonzero(effects[1:] > _LOG_UNFELT)
-        work: float = felt.size
+        # Merged blocks are charged too, up to what a step with them costs, so that the cap on work caps time.
+        work = min(self._merged[felt].sum(), felt.size + (200 if kernel.rough else 70)) / (1 + kernel.rough)
         if kernel.rough:  # the defect needs every block since the first that is felt
             felt = np.arange(felt.min(initial=count), count)
-            work = (work + kernel.edges.searchsorted(gaps[0]) / 50) / 2
         if (effects[bounds < 1e-270] > -25).any():  # z rests on values of S that are about to underflow
             work = math.inf
         gap, widths, share = np.ones((3, felt.size + 1, ORDER))
@@ -96,11 +98,14 @@ class BlockMemory:
             self._edges[self._count], self._origin = right, self._origin + shift
             return
         self._log_scale += math.log(size)
+        self._merged[self._count] = 1
         self._count += 1
         self._store(self._count - 1, right, row / size, self._log_scale)
         kernel, felt, edges = self._kernel, self._latest[0], self._edges
-        if felt.size and kernel.rough:  # the errors at the steps of S have random signs
-            self._merge(felt[-1], allowed=_UNSEEN / np.linalg.norm(kernel.chances))
+        if felt.size and kernel.rough and kernel.edges.size >= _MANY_STEPS:
+            # The errors at the steps of S have random signs. Where q is small, z is about to fall.
+            level = min(1.0, np.abs(row).min() / size * kernel.unit)
+            self._merge(felt[-1], allowed=_UNSEEN * level / float(np.linalg.norm(kernel.chances)))
         elif felt.size and kernel.atoms is None:  # where S is a polynomial, only moments matter
             ready = edges[felt + 2] - edges[felt] <= kernel.smooth_width(right - edges[felt + 2])
             if ready.any():
@@ -125,7 +130,8 @@ class BlockMemory:
             missed = ((to_halves @ row).reshape(2, ORDER) - rows) * widths[:, None] @ RUNNING_WEIGHTS.T
             if np.abs(missed).max() > allowed * math.exp(min(self._log_scale - log_scale, 700)):
                 return
-        for column in self._edges[1:], self._rows, self._log_scales, self._log_masses:
+        self._merged[block + 1] += self._merged[block]
+        for column in self._edges[1:], self._rows, self._log_scales, self._log_masses, self._merged:
             column[block : count - 1] = column[block + 1 : count]
         self._count -= 1
         self._store(block, right, row, log_scale)

@@ -37,6 +37,9 @@ def test_the_laws_of_mm1_give_back_its_constant_rates(unit):
         (stats.expon(scale=2), 0.2, lambda x: 2 if x < 1.3 else 0.5, stats.gamma(0.5), 1e-6),
         (stats.lomax(4.5, scale=5), 0.1, 1, stats.lomax(6, scale=3), 1e-6),
         (stats.gamma(2), 0, lambda x: 1 - np.exp(-x), EXPONENTIAL, 1e-8),
+        (stats.gamma(3), 0, lambda x: 1 - np.tanh(x), EXPONENTIAL, 1e-8),
+        (stats.halfnorm(), 0, lambda x: 1 + np.floor(x) % 2, EXPONENTIAL, 1e-8),
+        (stats.lomax(2.5), 0, 1, qlib.Deterministic(1), 1e-6),
         (stats.gamma(2), 0, lambda x: -np.expm1(-x), EXPONENTIAL, 1e-8),
         (stats.gamma(3), 0, 1, qlib.Empirical(stats.lognorm(1).ppf(np.arange(1, 500) / 500)), 1e-6),
     ],
@@ -129,5 +132,7 @@ def test_bad_arguments_are_refused_by_name():
         qlib.design_arrival_rate(stats.gamma(3), speed=1, job_size=qlib.Deterministic(1))
     with pytest.raises(ValueError, match="idle_probability must be below 1"):
         qlib.design_speed(stats.gamma(3), arrival_rate=1, job_size=EXPONENTIAL, idle_probability=1)
+    with pytest.raises(ValueError, match="arrival_rate must be smooth enough"):
+        qlib.design_speed(stats.gamma(3), arrival_rate=lambda x: 2 + np.sin(1e5 * x), job_size=EXPONENTIAL)
     with pytest.raises(TypeError, match="target must be a law"):
         qlib.design_speed(3, arrival_rate=1, job_size=EXPONENTIAL)

@@ -97,6 +97,11 @@ def test_a_speed_whose_digits_cancel_near_zero():
     close(law.cdf(x), stats.beta(0.3, 0.7).cdf(-np.expm1(-x)))
 
 
+def test_a_jump_far_below_the_smallest_job():
+    # The last 1e-13 of work takes a unit of time, in which the crossing rate grows by exp(1 / 2).
+    close(queue(0.5, lambda x: 1e-13 if x < 1e-13 else 1).workload().cdf(0), 0.5 * math.exp(-0.5))
+
+
 def test_a_speed_whose_digits_cancel_far_out():
     law = queue(1, lambda x: 3 * (1 + x) * np.log(1 + 1 / (1 + x))).workload()
     close(law.mean(), queue(1, lambda x: 3 * (1 + x) * np.log1p(1 / (1 + x))).workload().mean())
