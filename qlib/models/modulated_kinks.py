@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _MAX_PAIRS = 1_000_000
 _FEW_ATOMS = 4
+_FACTORIALS = np.array([math.factorial(k) for k in range(6)])
 
 
 class Kinks(NamedTuple):
@@ -53,12 +54,16 @@ class Kinks(NamedTuple):
 
     def at(self, x: Array, integrated: bool) -> Estimate:
         """The sum of those powers, or of their integrals."""
-        passed, (values, noise) = np.searchsorted(self.places, x), np.zeros((2, x.size))
-        for degree, jumps in enumerate(self.jumps, 1 + integrated):
-            for k in range(degree + 1):  # (x - place)**degree, multiplied out
-                term = np.append(0.0, np.cumsum(jumps * (-self.places) ** k))[passed] * x ** (degree - k)
-                term /= math.factorial(k) * math.factorial(degree - k)
-                values, noise = values + term, noise + abs(term)
+        values, noise = np.zeros((2, x.size))
+        k = np.arange(len(self.jumps) + 2)[:, None]
+        own, shifts = x**k / _FACTORIALS[k], (-np.append(0, self.places)) ** k / _FACTORIALS[k]
+        passed, padded = (
+            np.searchsorted(self.places, x),
+            np.column_stack([np.zeros(len(self.jumps)), self.jumps]),
+        )
+        for degree, jumps in enumerate(padded, 1 + integrated):  # (x - place)**degree, multiplied out
+            terms = (jumps * shifts[: degree + 1]).cumsum(axis=1)[:, passed] * own[degree::-1]
+            values, noise = values + terms.sum(axis=0), noise + abs(terms).sum(axis=0)
         return Estimate(values, ROUNDING * noise)
 
 

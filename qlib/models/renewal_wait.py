@@ -12,7 +12,7 @@ from qlib.numerics.inversion import Estimate, Series, by_group, octave
 from qlib.numerics.inverted_law import InvertedLaw, improve, spoilt
 from qlib.validation import Array
 
-_MAX_WORK = 1e10
+_MAX_WORK = 2e10
 
 
 class ThresholdWaitLaw(InvertedLaw):
@@ -42,10 +42,14 @@ class ThresholdWaitLaw(InvertedLaw):
     def _scale(self) -> float:
         return self.mean() / self._mass if self._mass else 1 / self._chain.rate
 
+    def _horizons(self, x: Array) -> Array:
+        """A long queue makes a narrow law, which takes the fewest terms if it lies just below a horizon."""
+        return octave(x, 1.25 * self._scale())
+
     def _invert(self, x: Array, kind: str) -> Estimate:
         chain = self._chain
         first, end = 1e-60 / max(chain.rate, chain.service_rate), self._usual.longest
-        horizons = octave(np.clip(x, first, end), 1 / chain.rate)
+        horizons = self._horizons(np.clip(x, first, end))
         return by_group(
             np.where(x < first, 0, np.where(x > end, np.inf, horizons)), x, partial(self._invert_octave, kind)
         )
@@ -81,7 +85,7 @@ class ThresholdWaitLaw(InvertedLaw):
         estimate = Estimate(first_stages(self._chain, kind, x), self._swap_bound(kind, x))
         poor = spoilt(estimate)
         if poor.any() and self._whole.work <= (1e5 if curve else 4e6):
-            horizons = octave(x[poor], 1 / self._chain.rate) * np.where(x[poor] < self._scale(), -1, 1)
+            horizons = self._horizons(x[poor]) * np.where(x[poor] < self._scale(), -1, 1)
             with np.errstate(all="ignore"):
                 improve(estimate, poor, by_group(horizons, x[poor], partial(self._invert_at_saddle, kind)))
         return estimate
