@@ -225,6 +225,13 @@ def stationary(survey: Survey, ceiling: float) -> Stationary:
     return Stationary(laws[0], laws[1], laws[1].total / laws[0].total, float(busiest), valley)
 
 
+@np.errstate(divide="ignore", invalid="ignore")
+def _drift(slope: Piecewise, survey: Survey) -> float:
+    """At a load of 1, its own rounding is a drift, which adds up across the band and does not average out."""
+    load = survey.q(slope.widths / 2 - slope.edges[1:]) * survey.kernel.law.mean()
+    return 3e-15 * float(np.fmin(slope.widths / survey.kernel.unit, 1 / np.abs(1 - load)).max())
+
+
 def exit_probability(survey: Survey, x: Array, lower: float, upper: float, ceiling: float) -> Array:
     """The chance of passing `upper` before reaching `lower`, for each x between them.
 
@@ -260,7 +267,7 @@ def exit_probability(survey: Survey, x: Array, lower: float, upper: float, ceili
     slope = Piecewise(
         body.edges, np.maximum(body.values, 0) * survey.q(-nodes(body.edges[:-1], body.edges[1:]))
     )
-    _warn(equation.error(slope) + _left_out(rest, equation))
+    _warn(equation.error(slope) + _drift(slope, survey) + _left_out(rest, equation))
     rising, total = slope.above(-x), scale + slope.integrals.sum()
     if lower == 0 and here == stop and body.values[-1, -1] > 0 and fitting > 0:
         passed = fitting * survey.from_zero(survey.q, np.append(np.minimum(x, stop), stop))

@@ -183,3 +183,11 @@ def test_the_smallest_capacity_comes_before_a_rise_in_the_loss():
 def test_bad_input(call, error, message):
     with pytest.raises(error, match=message):
         call(queue(2, 1, capacity=5))
+
+
+def test_exits_from_a_vast_band_at_load_one_are_right_or_warn():
+    # Away from its ends the workload is a martingale, so the chance is linear in the start.
+    queue = qlib.WorkloadQueue(arrival_rate=1, speed=1, job_size=stats.gamma(0.5, scale=2))
+    assert np.divide(*queue.exit_probability([4e5, 2e5], 0, 1e6)) == pytest.approx(2, rel=1e-8)
+    with pytest.warns(qlib.AccuracyWarning, match="too close to 1"):
+        queue.exit_probability(2e7, 0, 5e7)
