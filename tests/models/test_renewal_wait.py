@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import linalg, stats
 
 import qlib
 from qlib.numerics.absorption import AbsorptionLaw
@@ -121,3 +121,26 @@ def test_too_many_levels_are_refused_but_the_mean_is_not():
     assert 550 < law.mean() < 650
     with pytest.raises(ValueError, match="threshold=1200 spreads"):
         law.cdf(600)
+
+
+def test_sampled_gaps_in_heavy_traffic_against_a_chain_stepped_from_tick_to_tick():
+    tick, gaps, m, rates, most = 0.1, [2, 5, 9, 24], 10, np.array([1, 0.7]) / 0.999, 50
+    queue = make(m, qlib.Empirical(tick * np.array(gaps)), *rates)
+
+    def over_a_tick(behind):
+        """States: the number ahead, and whether the service under way is exceptional."""
+        generator = np.zeros((most, 2, most, 2))
+        for ahead in range(1, most):
+            generator[ahead, [0, 1], ahead, [0, 1]] = -rates
+            generator[ahead, :, ahead - 1, int(ahead + behind <= m)] = rates
+        return linalg.expm(tick * generator.reshape(2 * most, -1))
+
+    steps = np.array([over_a_tick(behind) for behind in range(m + 1)])
+    law = np.zeros((max(gaps) + 1, m + 1, 2 * most))  # ticks until an arrival, the number behind, the state
+    law[gaps, 0] = [queue.joint_probability(n, exceptional=e) / 4 for n in range(most) for e in (False, True)]
+    for _ in range(91):
+        law = np.roll(np.einsum("tbi,bij->tbj", law, steps), -1, axis=0)
+        law[gaps, 1:] += law[0, :-1] / 4
+        law[gaps, -1] += law[0, -1] / 4
+        law[0] = 0
+    assert queue.waiting_time().cdf(91 * tick) == pytest.approx(law[..., :2].sum(), rel=1e-8)
