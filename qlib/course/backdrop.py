@@ -3,9 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.font_manager import FontProperties
+
+_PLAIN = (str, int, float, tuple, list, np.ndarray, np.generic)
 
 
 class Backdrop:
@@ -40,35 +44,41 @@ class Backdrop:
 
 
 def _is_plain(ax: Axes) -> bool:
-    """Whether the backdrop lies behind all else, and `_look_of_axes` tells all about it."""
+    """Whether the backdrop lies behind all else, in a box that drawing will not move."""
     rulers = (ax.xaxis, ax.yaxis)
     others = [child for child in ax.get_children() if child not in (ax.patch, *rulers)]
     return (
         all([ax.axison, ax.get_visible(), ax.get_frame_on()])
         and (ax.get_aspect(), ax.get_box_aspect(), ax.zorder) == ("auto", None, 0)
         and min(child.zorder for child in others) > max(axis.zorder for axis in rulers)
-        # Ticks are made as they are drawn, unless they were asked for, perhaps to restyle one.
-        and all(len(axis.majorTicks) == len(axis.minorTicks) == 1 for axis in rulers)
     )
 
 
-def _look_of_axes(ax: Axes) -> tuple[Any, ...]:
-    spines = [spine.get_position() for spine in ax.spines.values()]
-    patch = ax.patch.get_facecolor(), ax.patch.get_visible()
-    return ax.bbox.bounds, patch, spines, _look_of_axis(ax.xaxis), _look_of_axis(ax.yaxis)
-
-
-def _look_of_axis(axis: Axis) -> str:
-    look: list[Any] = [axis.get_visible(), axis.get_label_position(), axis.labelpad]
-    for text in (axis.label, axis.offsetText):
-        look += [text.get_text(), text.get_position(), text.get_rotation(), text.get_visible()]
-        look += [text.get_color(), text.get_alpha(), text.get_horizontalalignment()]
-        look += [hash(text.get_fontproperties())]
-    look += [axis.get_tick_params("major"), axis.get_tick_params("minor")]
-    for places, formatter in [
-        (axis.get_majorticklocs(), axis.get_major_formatter()),
-        (axis.get_minorticklocs(), axis.get_minor_formatter()),
-    ]:
-        scaled = axis.get_transform().transform([*axis.get_view_interval(), *places])
-        look += [scaled.tolist(), formatter.format_ticks(list(places)), formatter.get_offset()]
+def _look_of_axes(ax: Axes) -> str:
+    look: list[Any] = [ax.bbox.bounds, _settings(ax.patch)]
+    look += [spine.get_position() for spine in ax.spines.values()]
+    for axis in ax.xaxis, ax.yaxis:
+        look += [axis.get_visible(), axis.get_label_position(), axis.labelpad]
+        # Only the ticks that were asked for exist yet. The rest will be copies of the first.
+        parts = [part for tick in (*axis.majorTicks, *axis.minorTicks) for part in tick.get_children()]
+        look += map(_settings, [axis.label, axis.offsetText, *parts])
+        look += [axis.get_tick_params("major"), axis.get_tick_params("minor")]
+        for places, formatter in [
+            (axis.get_majorticklocs(), axis.get_major_formatter()),
+            (axis.get_minorticklocs(), axis.get_minor_formatter()),
+        ]:
+            scaled = axis.get_transform().transform([*axis.get_view_interval(), *places])
+            look += [scaled.tolist(), formatter.format_ticks(list(places)), formatter.get_offset()]
     return repr(look)  # as text, since a colour may be an array
+
+
+def _settings(artist: Artist) -> list[Any]:
+    """Every attribute that is a plain value or a font, and the type of any other."""
+    return [
+        value
+        if isinstance(value, _PLAIN)
+        else hash(value)
+        if isinstance(value, FontProperties)
+        else type(value)
+        for value in vars(artist).values()
+    ]

@@ -21,7 +21,9 @@ CHANGES = {
     "minor ticks": lambda ax: ax.minorticks_on(),
     "format": lambda ax: ax.yaxis.set_major_formatter("{x:.0%}"),
     "tick style": lambda ax: ax.tick_params(labelcolor="red"),
-    "one tick": lambda ax: ax.get_xticklabels()[2].set_color("red"),
+    "one tick": lambda ax: ax.xaxis.majorTicks[2].label1.set_color("red"),
+    "one grid line": lambda ax: ax.xaxis.majorTicks[2].gridline.set_linewidth(3),
+    "label box": lambda ax: ax.set_xlabel("x", backgroundcolor="yellow"),
     "grid": lambda ax: ax.grid(False),
     "grid in front": lambda ax: ax.set_axisbelow(False),
     "area behind the grid": lambda ax: ax.axvspan(1.1, 1.5, zorder=0),
@@ -36,14 +38,14 @@ CHANGES = {
 
 def curve(ax, change):
     ax.plot([1, 2], [1, 2])
-    ax.set(xlim=(1, 2), ylim=(1, 2), xlabel="x")
+    ax.set(xlim=(1, 2), ylim=(1, 2), xlabel="x", xticks=[1, 1.2, 1.4, 2])
     if change:
         CHANGES[change](ax)
 
 
 @pytest.fixture
 def canvas():
-    """Past its first frame, which is laid out and so drawn whole."""
+    """Past its first frame, whose layout leaves marks on the ticks."""
     canvas = Canvas(curve, panels=1)
     canvas.frame({"change": None})
     return canvas
