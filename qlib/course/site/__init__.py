@@ -13,7 +13,7 @@ from sphinx.transforms.post_transforms import SphinxPostTransform
 from qlib.course.site import rebuilds
 from qlib.course.site.notebooks import offer_notebook, write_notebooks
 from qlib.course.site.outputs import AddSliders, RenderOutputs
-from qlib.course.site.pdf import NumberAsOnSite, TidyForPrint, supply_code_font
+from qlib.course.site.pdf import LinkExercises, NumberAsOnSite, TidyForPrint, supply_code_font
 from qlib.course.site.results import FillTables, PaperDirective
 from qlib.course.site.typography import HoldPunctuation, TitleProofs, UnindexMembers
 
@@ -62,6 +62,7 @@ def setup(app: Sphinx) -> dict[str, Any]:
         FillTables,
         AddSliders,
         HoldPunctuation,
+        LinkExercises,
         NumberAsOnSite,
         TidyForPrint,
     ):

@@ -11,6 +11,7 @@ from sphinx.builders.latex.nodes import thebibliography
 from sphinx.config import Config
 from sphinx.transforms.post_transforms import SphinxPostTransform
 from sphinx.util.texescape import escape
+from sphinx_exercise.nodes import exercise_latex_number_reference
 
 
 def supply_code_font(app: Sphinx, config: Config) -> None:
@@ -64,6 +65,19 @@ class TidyForPrint(SphinxPostTransform):
         for references in list(self.document.findall(thebibliography)):
             references.parent.remove(references)
             (chapters[0] if chapters else self.document).append(references)
+
+
+class LinkExercises(SphinxPostTransform):
+    """Mend a reference to an exercise of another page, which sphinx-exercise leaves without a target."""
+
+    default_priority = 800
+    formats = ("latex",)
+
+    def run(self, **kwargs: Any) -> None:
+        exercises = getattr(self.env, "sphinx_exercise_registry", {})
+        for link in list(self.document.findall(addnodes.number_reference)):
+            if (label := link.get("refuri", "").partition("#")[2]) in exercises:
+                link.replace_self(exercise_latex_number_reference("", "", *link.children, refid=label))
 
 
 def _numbering(numbered: bool) -> nodes.raw:
