@@ -73,12 +73,11 @@ def _look_of_axes(ax: Axes) -> str:
 
 
 def _settings(artist: Artist) -> list[Any]:
-    """Every attribute that is a plain value or a font, and the type of any other."""
-    return [
-        value
-        if isinstance(value, _PLAIN)
-        else hash(value)
-        if isinstance(value, FontProperties)
-        else type(value)
-        for value in vars(artist).values()
-    ]
+    return [_comparable(value) for value in vars(artist).values()]
+
+
+def _comparable(value: Any) -> Any:
+    """A plain value or a font as it is. Other objects are new in each frame, so only their type counts."""
+    if isinstance(value, FontProperties):
+        return hash(value)
+    return value if isinstance(value, _PLAIN) else type(value)
