@@ -133,6 +133,27 @@ class Costs:
             )
         return total
 
+    def _bill(self, queue: "HysteresisQueue", slow: Array, fast: Array) -> CostParts:
+        """What each replication (columns) paid, from its time at each length (rows) at either rate."""
+        checked_costs(self)  # drops a stale series
+
+        def pay(name: str, argument: float, amount: float = 1.0) -> float:
+            if (price := self._pay(name, argument, amount)) == math.inf:
+                raise ValueError(f"{name} must be finite in a simulation, but {name}({argument:g}) is inf")
+            return price
+
+        if self._congestion_sum(queue.arrival_rate, queue.fast_rate, warn=False) == math.inf:
+            warn_accuracy("the long-run congestion cost is infinite, which no simulation can show")
+        above = fast[queue.upper + 1 :]
+        prices = np.array([pay("congestion", n + 1, float(row.any())) for n, row in enumerate(above)])
+        return CostParts(
+            operating=pay("operating", queue.slow_rate) * slow[1:].sum(axis=0)
+            + pay("operating", queue.fast_rate) * fast.sum(axis=0),
+            switching=pay("switching", queue.fast_rate) * queue.arrival_rate * slow[queue.upper - 1],
+            congestion=cast(Any, prices @ above),
+            idle=float(self.idle) * slow[0],
+        )
+
 
 def checked_costs(costs: object) -> Costs:
     if not isinstance(costs, Costs):
@@ -140,25 +161,3 @@ def checked_costs(costs: object) -> Costs:
     if "_series" in vars(costs) and not costs._series.is_current():
         del vars(costs)["_series"]  # the function reads a variable that has changed, as happens in notebooks
     return costs
-
-
-def bill_of_run(costs: Costs, queue: "HysteresisQueue", slow: Array, fast: Array) -> CostParts:
-    """What each replication (columns) paid, from its time at each length (rows) at either rate."""
-    checked_costs(costs)
-
-    def pay(name: str, argument: float, amount: float = 1.0) -> float:
-        if (price := costs._pay(name, argument, amount)) == math.inf:
-            raise ValueError(f"{name} must be finite in a simulation, but {name}({argument:g}) is inf")
-        return price
-
-    if costs._congestion_sum(queue.arrival_rate, queue.fast_rate, warn=False) == math.inf:
-        warn_accuracy("the long-run congestion cost is infinite, which no simulation can show")
-    above = fast[queue.upper + 1 :]
-    prices = np.array([pay("congestion", n + 1, float(row.any())) for n, row in enumerate(above)])
-    return CostParts(
-        operating=pay("operating", queue.slow_rate) * slow[1:].sum(axis=0)
-        + pay("operating", queue.fast_rate) * fast.sum(axis=0),
-        switching=pay("switching", queue.fast_rate) * queue.arrival_rate * slow[queue.upper - 1],
-        congestion=cast(Any, prices @ above),
-        idle=float(costs.idle) * slow[0],
-    )

@@ -9,7 +9,7 @@ import numpy as np
 
 from qlib.errors import UnstableQueueError
 from qlib.laws.results import CountLaw, GeometricTailLaw, MixedLaw
-from qlib.models.costs import CostParts, Costs, bill_of_run, checked_costs
+from qlib.models.costs import CostParts, Costs, checked_costs
 from qlib.models.hysteresis_policy import PolicySearch
 from qlib.models.hysteresis_waiting import HysteresisWait
 from qlib.models.hysteresis_walk import Walk
@@ -260,7 +260,7 @@ class HysteresisQueue:
         >>> bool(low < queue.queue_length().mean() < high)
         True
         """
-        return HysteresisRun(self, customers, rng, bill_of_run)
+        return HysteresisRun(self, customers, rng)
 
     def sample_path(self, duration: float, rng: Seed = None) -> SamplePath:
         """The queue length from an empty start; `modes` is 1 while the server is fast, and otherwise 0."""

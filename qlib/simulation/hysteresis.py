@@ -1,7 +1,6 @@
 """Simulation of the two-speed queue. The lanes measure time in mean gaps between arrivals."""
 
 import math
-from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -11,16 +10,13 @@ from qlib.simulation.estimates import Estimate, ratio_estimate
 from qlib.simulation.lanes import Block, Observed, Seed, State, Tallies, as_generator, run_lanes
 from qlib.simulation.paths import SamplePath, checked_duration
 from qlib.simulation.tallies import GROUPS, SimulatedCountLaw, SimulatedMixedLaw, Tally
-from qlib.validation import Array, integer
+from qlib.validation import integer
 
 if TYPE_CHECKING:
-    from qlib.models.costs import CostParts, Costs
+    from qlib.models.costs import Costs
     from qlib.models.hysteresis import HysteresisQueue
 
 MAX_UPPER = 20_000
-
-# Prices the time spent at each length, slow and fast. The model supplies it, since a simulator imports none.
-Bill = Callable[["Costs", "HysteresisQueue", Array, Array], "CostParts"]
 
 
 class _Lanes:
@@ -102,10 +98,10 @@ class _Services(_Lanes):
 class HysteresisRun:
     """A simulation of a `HysteresisQueue`, with the model's methods. Each number has an ``interval()``."""
 
-    def __init__(self, queue: "HysteresisQueue", customers: int, rng: Seed, bill: Bill) -> None:
+    def __init__(self, queue: "HysteresisQueue", customers: int, rng: Seed) -> None:
         integer("upper, in a simulation,", queue.upper, 1, MAX_UPPER)
         generator, lanes = as_generator(rng), _Arrivals(queue)
-        self._queue, self._asked, self._bill = queue, customers, bill
+        self._queue, self._asked = queue, customers
         tallies = run_lanes(lanes.start, lanes.advance, customers, generator)
         # How many arrivals found each length (rows), in each group of lanes (columns).
         states = tallies.histogram("state")
@@ -146,18 +142,22 @@ class HysteresisRun:
 
     def cost_parts(self, costs: "Costs") -> Any:
         """The cost per unit of time, as `CostParts` of estimates."""
-        parts: Any = self._bill(costs, self._queue, self._slow, self._fast)
+        parts = self._paid(costs)
         return type(parts)(*(ratio_estimate(part, self._everyone) for part in parts))
 
     def average_cost(self, costs: "Costs") -> Estimate:
         """The cost per unit of time."""
-        parts = self._bill(costs, self._queue, self._slow, self._fast)
-        return ratio_estimate(np.sum(parts, axis=0), self._everyone)
+        return ratio_estimate(np.sum(self._paid(costs), axis=0), self._everyone)
 
     @cached_property
     def _waits(self) -> Tallies:
         lanes = _Services(self._queue)
         return run_lanes(lanes.start, lanes.advance, self._asked, self._waiting_seed)
+
+    def _paid(self, costs: "Costs") -> Any:
+        if not hasattr(costs, "_bill"):  # a simulator imports no model, so it cannot ask isinstance
+            raise TypeError(f"costs must be a qlib.Costs, got {costs!r}")
+        return costs._bill(self._queue, self._slow, self._fast)
 
 
 def hysteresis_path(queue: "HysteresisQueue", duration: float, rng: Seed) -> SamplePath:

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from qlib import AccuracyWarning, Costs, HysteresisQueue
+from qlib.simulation.hysteresis import HysteresisRun
 
 COSTS = Costs(operating=lambda mu: mu**2, switching=3, congestion=lambda n: 20 * n, idle=0.5)
 
@@ -63,6 +64,11 @@ def test_coverage(coverage, fast):
 def test_a_seed_fixes_the_run():
     first, again, other = (queue().simulate(5000, rng=seed).waiting_time().mean() for seed in (1, 1, 2))
     assert first == again != other
+
+
+def test_a_run_can_be_made_directly():
+    direct, usual = HysteresisRun(queue(), 5000, 1), queue().simulate(5000, rng=1)
+    assert direct.average_cost(COSTS) == usual.average_cost(COSTS)
 
 
 def test_what_a_run_cannot_give():
